@@ -1,0 +1,32 @@
+//! `forebay check`
+
+use super::{daemon, process};
+use crate::config::Flags;
+use crate::config::units::rounded_size;
+use crate::metrics::Label;
+use crate::store;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    flags: Flags,
+    /// Print JSON instead of TOML
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: &Args) -> anyhow::Result<()> {
+    let loaded = daemon::load_settings(&args.flags)?;
+    let budget = store::plan(&loaded.settings).map_err(|error| daemon::explain(&loaded, error))?;
+    if args.json {
+        return process::print_json(&loaded.settings);
+    }
+    let parts =
+        budget.by_region().map(|(region, bytes)| format!("{} {}", region.name(), rounded_size(bytes as u64)));
+    let settings = toml::to_string(&loaded.settings)?;
+    process::print(format_args!(
+        "# The settings are valid.\n# RAM: {}.\n\n{}",
+        parts.join(", "),
+        settings.trim_end()
+    ))
+}

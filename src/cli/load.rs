@@ -1,0 +1,122 @@
+//! `forebay load`
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{anyhow, ensure};
+
+use super::process;
+use crate::config::{HttpUrl, units};
+use crate::traffic::load::{Audience, Load, Mode, Targets};
+
+const DEFAULT_DURATION: Duration = Duration::from_secs(10);
+
+/// `--once` ends by itself; this only bounds it.
+const ONCE_DURATION: Duration = Duration::from_secs(24 * 3600);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The server, with `forebay origin` behind it unless --urls is given
+    #[arg(value_name = "URL", default_value = "http://127.0.0.1:8080")]
+    server: HttpUrl,
+    /// How many of the synthetic origin's videos to ask for
+    #[arg(long, value_name = "N", default_value = "1000", value_parser = units::catalog)]
+    catalog: u64,
+    /// Ask for these instead: a URL, or a path on the server, on each line, the most popular first
+    #[arg(long, value_name = "FILE", conflicts_with = "catalog")]
+    urls: Option<PathBuf>,
+    /// The exponent of Zipf's law; 0 makes all equally popular
+    #[arg(long, value_name = "ALPHA", default_value = "1", value_parser = |text: &str| units::between(text, 0.0, 10.0))]
+    zipf: f64,
+    /// How long to run [default: 10s; with --once, until it is done]
+    #[arg(long, value_name = "TIME", value_parser = units::wait)]
+    duration: Option<Duration>,
+    /// Seeds the random choices
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seed: u64,
+    /// Threads [default: one per core]
+    #[arg(long, value_name = "N", value_parser = units::workers)]
+    workers: Option<usize>,
+    /// Print the report as JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten, next_help_heading = "Flat out (the default)")]
+    flat_out: FlatOut,
+    #[command(flatten, next_help_heading = "Viewers")]
+    viewers: Viewers,
+}
+
+#[derive(clap::Args)]
+#[group(multiple = true, conflicts_with = "Viewers")]
+struct FlatOut {
+    /// Connections, each of which asks again as soon as it has its answer
+    #[arg(long, value_name = "N", default_value = "32", value_parser = |text: &str| units::count(text, 1, 100_000))]
+    connections: u64,
+    /// Ask for everything once, in order, and stop
+    #[arg(long)]
+    once: bool,
+}
+
+#[derive(clap::Args)]
+#[group(multiple = true, requires = "arrivals")]
+struct Viewers {
+    /// Play as viewers, of whom so many arrive each second
+    #[arg(long, value_name = "RATE", value_parser = |text: &str| units::between(text, 0.001, 1e6))]
+    arrivals: Option<f64>,
+    /// The video's bitrate
+    #[arg(long, value_name = "RATE", default_value = "5Mbps", value_parser = units::bitrate)]
+    bitrate: f64,
+    /// The speed of each viewer's line [default: 4 times the bitrate]
+    #[arg(long, value_name = "RATE", value_parser = units::bitrate)]
+    line: Option<f64>,
+    /// How much video a player buffers
+    #[arg(long, value_name = "TIME", default_value = "4s", value_parser = units::wait)]
+    buffer: Duration,
+    /// The share of viewers who leave early
+    #[arg(long, value_name = "SHARE", default_value = "0", value_parser = units::share)]
+    abandon: f64,
+    /// Mean seeks, forward or back, in one video's length
+    #[arg(long, value_name = "MEAN", default_value = "0", value_parser = |text: &str| units::between(text, 0.0, 100.0))]
+    seeks: f64,
+    /// Mean pauses in one video's length
+    #[arg(long, value_name = "MEAN", default_value = "0", value_parser = |text: &str| units::between(text, 0.0, 100.0))]
+    pauses: f64,
+    /// How long a pause lasts
+    #[arg(long, value_name = "TIME", default_value = "5s", value_parser = units::wait)]
+    pause: Duration,
+}
+
+impl Args {
+    fn mode(&self) -> anyhow::Result<Mode> {
+        let (FlatOut { connections, once }, viewers) = (&self.flat_out, &self.viewers);
+        let Some(arrivals_per_second) = viewers.arrivals else {
+            let connections = *connections as usize;
+            return Ok(if *once { Mode::Once { connections } } else { Mode::FlatOut { connections } });
+        };
+        let line_factor = viewers.line.map_or(Audience::LINE_FACTOR, |line| line / viewers.bitrate);
+        ensure!(line_factor >= 1.0, "--line is slower than --bitrate, so every viewer would stall");
+        Ok(Mode::Viewers(Audience {
+            arrivals_per_second,
+            bits_per_second: viewers.bitrate,
+            line_factor,
+            buffer: viewers.buffer,
+            abandon: viewers.abandon,
+            seeks: viewers.seeks,
+            pauses: viewers.pauses,
+            pause: viewers.pause,
+        }))
+    }
+}
+
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let mode = args.mode()?;
+    let targets = match &args.urls {
+        Some(file) => Targets::read_list(file, &args.server).map_err(anyhow::Error::msg)?,
+        None => Targets::Catalog { server: args.server, videos: args.catalog },
+    };
+    let duration = args.duration.unwrap_or(if args.flat_out.once { ONCE_DURATION } else { DEFAULT_DURATION });
+    let load = Load { targets, zipf: args.zipf, mode, duration, seed: args.seed };
+    let report = process::run(args.workers, async |stop| Ok(load.run(stop).await))?;
+    if args.json { process::print_json(&report) } else { process::print(&report) }?;
+    report.failure().map_or(Ok(()), |failure| Err(anyhow!(failure)))
+}

@@ -1,0 +1,50 @@
+//! The command line. Each subcommand only wires the layers below together.
+//!
+//! Results go to standard output; logs and progress to standard error.
+
+mod check;
+mod daemon;
+mod demo;
+mod load;
+mod origin;
+mod process;
+mod serve;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// A content router that serves terabytes of video from SSD as if they were in RAM.
+#[derive(Parser)]
+#[command(name = "forebay", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run an origin, a router and viewers on a temporary store, and report
+    Demo(demo::Args),
+    /// Run the router in front of an origin
+    Serve(crate::config::Flags),
+    /// Validate the settings, and print the effective ones
+    Check(check::Args),
+    /// Run a synthetic origin with a catalog of any size
+    Origin(origin::Args),
+    /// Put load on a server, and check what it sends
+    Load(load::Args),
+}
+
+pub fn main() -> ExitCode {
+    let command = Cli::parse().command;
+    process::start_logging(if matches!(command, Command::Demo(_)) { "warn" } else { "info" });
+    let outcome = match command {
+        Command::Demo(args) => demo::run(&args),
+        Command::Serve(flags) => serve::run(&flags),
+        Command::Check(args) => check::run(&args),
+        Command::Origin(args) => origin::run(&args),
+        Command::Load(args) => load::run(args),
+    };
+    outcome.map_or_else(process::report_error, |()| ExitCode::SUCCESS)
+}

@@ -1,0 +1,28 @@
+//! `forebay serve`
+
+use super::daemon::{self, Daemon};
+use super::process;
+use crate::config::Flags;
+
+pub fn run(flags: &Flags) -> anyhow::Result<()> {
+    let loaded = daemon::load_settings(flags)?;
+    let settings = &loaded.settings;
+    process::run(Some(settings.workers.0.0), async |stop| {
+        let daemon = Daemon::start(&loaded)?;
+        if settings.links.is_empty() {
+            tracing::warn!("there is no origin, so every request gets 404; give --origin URL, or a [[link]]");
+        }
+        if settings.disks.is_empty() {
+            tracing::info!("there is no store, so only RAM holds content; give --store PATH, or a [[disk]]");
+        }
+        for address in &daemon.viewers.addresses {
+            tracing::info!("serving viewers on http://{address}");
+        }
+        for address in &daemon.admin.addresses {
+            tracing::info!("serving metrics on http://{address}/metrics");
+        }
+        daemon.run(stop).await;
+        tracing::info!("stopped");
+        Ok(())
+    })
+}

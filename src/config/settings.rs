@@ -1,0 +1,240 @@
+//! Every setting, with its default. `config/forebay.toml` explains each to operators.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::units::MAX_WORKERS;
+use super::values::{Address, Amount, Count, HttpUrl, Share, Size, Switch, Wait, one_or_many};
+use crate::name::Geometry;
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    pub workers: Workers,
+    pub http: HttpSettings,
+    pub admin: AdminSettings,
+    pub ram: RamSettings,
+    pub geometry: GeometrySettings,
+    pub io: IoSettings,
+    pub admission: AdmissionSettings,
+    #[serde(rename = "disk", skip_serializing_if = "Vec::is_empty")]
+    pub disks: Vec<DiskSettings>,
+    #[serde(rename = "link", skip_serializing_if = "Vec::is_empty")]
+    pub links: Vec<LinkSettings>,
+    #[serde(rename = "route", skip_serializing_if = "Vec::is_empty")]
+    pub routes: Vec<RouteSettings>,
+}
+
+/// Threads that serve. By default, one for each core that the process may use.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(transparent)]
+pub struct Workers(pub Count<1, MAX_WORKERS>);
+
+impl Default for Workers {
+    fn default() -> Self {
+        Self(Count(
+            std::thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_WORKERS as usize)),
+        ))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct HttpSettings {
+    #[serde(deserialize_with = "one_or_many")]
+    pub listen: Vec<Address>,
+    pub max_connections: Count<1, 10_000_000>,
+    pub idle_timeout: Wait,
+    pub send_timeout: Wait,
+}
+
+impl Default for HttpSettings {
+    fn default() -> Self {
+        Self {
+            listen: loopback(8080),
+            max_connections: Count(50_000),
+            idle_timeout: seconds(60),
+            send_timeout: seconds(120),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct AdminSettings {
+    #[serde(deserialize_with = "one_or_many")]
+    pub listen: Vec<Address>,
+}
+
+impl Default for AdminSettings {
+    fn default() -> Self {
+        Self { listen: loopback(8081) }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct RamSettings {
+    pub size: Size,
+    pub sov_share: Share,
+}
+
+impl Default for RamSettings {
+    fn default() -> Self {
+        Self { size: Size(512 << 20), sov_share: Share(0.25) }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct GeometrySettings {
+    pub chunk_size: Size,
+    pub batch_chunks: Count<1, 1024>,
+    pub sov_chunks: Count<1, 1024>,
+}
+
+impl Default for GeometrySettings {
+    fn default() -> Self {
+        Self { chunk_size: Size(8 << 10), batch_chunks: Count(16), sov_chunks: Count(2) }
+    }
+}
+
+impl GeometrySettings {
+    pub fn sizes(&self) -> Geometry {
+        let chunk_bytes = self.chunk_size.0;
+        Geometry {
+            chunk_bytes,
+            batch_bytes: chunk_bytes.saturating_mul(self.batch_chunks.0 as u64),
+            start_bytes: chunk_bytes.saturating_mul(self.sov_chunks.0 as u64),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct IoSettings {
+    #[serde(deserialize_with = "super::values::choice")]
+    pub engine: EngineChoice,
+    pub direct: Switch,
+}
+
+impl Default for IoSettings {
+    fn default() -> Self {
+        Self { engine: EngineChoice::Auto, direct: Switch(true) }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum EngineChoice {
+    Auto,
+    IoUring,
+    Pread,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct AdmissionSettings {
+    #[serde(deserialize_with = "super::values::choice")]
+    pub policy: PolicyName,
+    pub psi: Share,
+    pub kappa: Amount,
+}
+
+impl Default for AdmissionSettings {
+    fn default() -> Self {
+        Self { policy: PolicyName::Lce, psi: Share(0.01), kappa: Amount(1.0) }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum PolicyName {
+    Lce,
+    Uniform,
+    Coa,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct DiskSettings {
+    pub path: PathBuf,
+    /// Without it, a store keeps its size, a block device is used whole, and a new file gets 10 GiB.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub size: Option<Size>,
+}
+
+impl Default for DiskSettings {
+    fn default() -> Self {
+        Self { path: "/var/cache/forebay/store".into(), size: None }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+pub struct LinkSettings {
+    #[serde(default = "LinkSettings::default_name")]
+    pub name: String,
+    pub url: HttpUrl,
+    #[serde(default = "LinkSettings::default_price")]
+    pub price: Amount,
+    #[serde(default = "LinkSettings::default_connect_timeout")]
+    pub connect_timeout: Wait,
+    #[serde(default = "LinkSettings::default_read_timeout")]
+    pub read_timeout: Wait,
+}
+
+impl LinkSettings {
+    /// The link that `--origin` stands for.
+    pub fn origin(url: HttpUrl) -> Self {
+        Self {
+            name: Self::default_name(),
+            url,
+            price: Self::default_price(),
+            connect_timeout: Self::default_connect_timeout(),
+            read_timeout: Self::default_read_timeout(),
+        }
+    }
+
+    fn default_name() -> String {
+        "origin".into()
+    }
+
+    fn default_price() -> Amount {
+        Amount(1.0)
+    }
+
+    fn default_connect_timeout() -> Wait {
+        seconds(5)
+    }
+
+    fn default_read_timeout() -> Wait {
+        seconds(20)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct RouteSettings {
+    pub prefix: String,
+    /// Empty stands for every link.
+    #[serde(deserialize_with = "one_or_many")]
+    pub links: Vec<String>,
+}
+
+impl Default for RouteSettings {
+    fn default() -> Self {
+        Self { prefix: "/".into(), links: Vec::new() }
+    }
+}
+
+fn loopback(port: u16) -> Vec<Address> {
+    vec![Address(SocketAddr::from((Ipv4Addr::LOCALHOST, port)))]
+}
+
+fn seconds(seconds: u64) -> Wait {
+    Wait(Duration::from_secs(seconds))
+}

@@ -1,0 +1,215 @@
+//! Layers the file, `FOREBAY_*` variables and flags, and remembers which of them said what, so that an
+//! error can point at its source.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use config::{Config, ConfigError, File, FileFormat};
+
+use super::settings::{LinkSettings, Settings};
+use super::{text, validate};
+
+const MAX_FILE_BYTES: u64 = 16 << 20;
+const VARIABLE_PREFIX: &str = "FOREBAY_";
+
+/// The flags that `serve` and `check` share. Each has a variable too: `--store-size` is `FOREBAY_STORE_SIZE`.
+#[derive(Clone, Debug, Default, clap::Args)]
+pub struct Flags {
+    /// Settings file, in TOML
+    #[arg(long, short, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Fetch everything from this server, instead of the file's links and routes
+    #[arg(long, value_name = "URL")]
+    pub origin: Option<String>,
+    /// Where viewers connect; repeat it for several [default: 127.0.0.1:8080]
+    #[arg(long, value_name = "ADDR")]
+    pub listen: Vec<String>,
+    /// Where /metrics is served [default: 127.0.0.1:8081]
+    #[arg(long, value_name = "ADDR")]
+    pub admin: Option<String>,
+    /// The store file on the SSD, instead of the file's disks [default: none, RAM only]
+    #[arg(long, value_name = "PATH")]
+    pub store: Option<String>,
+    /// Size of the store [default: 10GiB for a new one]
+    #[arg(long, value_name = "SIZE")]
+    pub store_size: Option<String>,
+    /// RAM budget for SoV, Swap, index and write buffers [default: 512MiB]
+    #[arg(long, value_name = "SIZE")]
+    pub ram: Option<String>,
+    /// Threads that serve [default: one per core]
+    #[arg(long, value_name = "N")]
+    pub workers: Option<String>,
+}
+
+/// The key that stands for `--origin`, which replaces whole sections.
+const ORIGIN: &str = "origin";
+const STORE_PATH: &str = "disk[0].path";
+const STORE_SIZE: &str = "disk[0].size";
+
+impl Flags {
+    /// Each flag's name, the key that it sets, and its value.
+    fn entries(&self) -> [(&'static str, &'static str, Option<String>); 7] {
+        [
+            ("origin", ORIGIN, self.origin.clone()),
+            ("listen", "http.listen", (!self.listen.is_empty()).then(|| self.listen.join(","))),
+            ("admin", "admin.listen", self.admin.clone()),
+            ("store", STORE_PATH, self.store.clone()),
+            ("store-size", STORE_SIZE, self.store_size.clone()),
+            ("ram", "ram.size", self.ram.clone()),
+            ("workers", "workers", self.workers.clone()),
+        ]
+    }
+}
+
+/// A value that cannot be used, and the key that holds it.
+#[derive(Debug)]
+pub struct Invalid {
+    pub key: String,
+    pub problem: String,
+}
+
+impl Invalid {
+    pub fn new(key: impl Into<String>, problem: impl Into<String>) -> Self {
+        Self { key: key.into(), problem: problem.into() }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum SettingsError {
+    #[error("cannot read the settings file {}: {problem}", path.display())]
+    File { path: PathBuf, problem: String },
+    #[error("{place}: {}: {}", invalid.key, invalid.problem)]
+    Value { place: String, invalid: Invalid },
+}
+
+#[derive(Debug)]
+pub struct Loaded {
+    pub settings: Settings,
+    /// `FOREBAY_*` variables that set nothing. They are no error, as Kubernetes makes some for each Service.
+    pub unknown_variables: Vec<String>,
+    layers: Layers,
+}
+
+impl Loaded {
+    /// Names the source of a value that a later stage of start-up found wrong.
+    pub fn blame(&self, invalid: Invalid) -> SettingsError {
+        self.layers.blame(invalid)
+    }
+}
+
+#[derive(Debug)]
+struct Override {
+    value: String,
+    place: String,
+}
+
+#[derive(Debug)]
+struct Layers {
+    file: Option<PathBuf>,
+    overrides: BTreeMap<String, Override>,
+}
+
+/// The effective, validated settings. Flags override `variables`, which override the file.
+pub fn load(
+    flags: &Flags,
+    variables: impl IntoIterator<Item = (String, String)>,
+) -> Result<Loaded, SettingsError> {
+    let mut layers = Layers { file: flags.config.clone(), overrides: BTreeMap::new() };
+    let mut unknown_variables = Vec::new();
+    let keys = keys_by_variable();
+    for (place, value) in variables.into_iter().filter(|(_, value)| !value.is_empty()) {
+        let Some(name) = place.strip_prefix(VARIABLE_PREFIX).map(|name| name.replace("__", "_")) else {
+            continue;
+        };
+        match (keys.get(&name), name.as_str()) {
+            (Some(key), _) => drop(layers.overrides.insert(key.clone(), Override { value, place })),
+            (None, "CONFIG") => layers.file = layers.file.or(Some(value.into())),
+            (None, "LOG") => {}
+            (None, _) => unknown_variables.push(place),
+        }
+    }
+    for (flag, key, value) in flags.entries() {
+        layers
+            .overrides
+            .extend(value.map(|value| (key.into(), Override { value, place: format!("--{flag}") })));
+    }
+    let file = layers.file.as_deref().map(read_file).transpose()?.unwrap_or_default();
+    let settings = layers.merge(file).map_err(|invalid| layers.blame(invalid))?;
+    Ok(Loaded { settings, unknown_variables, layers })
+}
+
+/// `RAM_SIZE` for `ram.size` and so on for every key of a plain section, and each flag's name.
+fn keys_by_variable() -> BTreeMap<String, String> {
+    let variable = |name: &str| name.replace(['.', '-'], "_").to_ascii_uppercase();
+    let mut keys: BTreeMap<_, _> =
+        Flags::default().entries().iter().map(|(flag, key, _)| (variable(flag), key.to_string())).collect();
+    for (section, table) in toml::Table::try_from(Settings::default()).unwrap_or_default() {
+        let section_keys = table.as_table().into_iter().flat_map(toml::Table::keys);
+        keys.extend(section_keys.map(|key| format!("{section}.{key}")).map(|key| (variable(&key), key)));
+    }
+    keys
+}
+
+fn read_file(path: &Path) -> Result<Config, SettingsError> {
+    let error = |problem: String| SettingsError::File { path: path.into(), problem };
+    let text = text::read(path, MAX_FILE_BYTES).map_err(|cause| error(cause.to_string()))?;
+    let file = Config::builder().add_source(File::from_str(&text, FileFormat::Toml)).build();
+    file.map_err(|cause| error(cause.to_string().trim_end().into()))
+}
+
+impl Layers {
+    fn merge(&self, file: Config) -> Result<Settings, Invalid> {
+        let disks_in_file = file.get_array("disk").map_or(0, |disks| disks.len());
+        let has_path = self.overrides.contains_key(STORE_PATH);
+        if self.overrides.contains_key(STORE_SIZE) && !has_path && disks_in_file != 1 {
+            return Err(Invalid::new(
+                STORE_SIZE,
+                "expected one store to give this size to; name it with --store",
+            ));
+        }
+        let mut builder = Config::builder().add_source(file);
+        for (key, Override { value, .. }) in self.overrides.iter().filter(|(key, _)| *key != ORIGIN) {
+            builder =
+                builder.set_override(key, value.as_str()).map_err(|error| invalid(key.clone(), error))?;
+        }
+        let merged = builder.build().map_err(|error| invalid(String::new(), error))?;
+        let mut settings: Settings = serde_path_to_error::deserialize(merged)
+            .map_err(|error| invalid(error.path().to_string(), error.into_inner()))?;
+        if has_path {
+            settings.disks.truncate(1);
+        }
+        if let Some(origin) = self.overrides.get(ORIGIN) {
+            let url = origin.value.parse().map_err(|problem: String| Invalid::new(ORIGIN, problem))?;
+            settings.links = vec![LinkSettings::origin(url)];
+            settings.routes.clear();
+        }
+        validate::complete_and_check(&mut settings)?;
+        Ok(settings)
+    }
+
+    fn blame(&self, invalid: Invalid) -> SettingsError {
+        let place = match (self.overrides.get(&invalid.key), &self.file) {
+            (Some(source), _) => source.place.clone(),
+            (None, Some(file)) => file.display().to_string(),
+            (None, None) => "the default settings".into(),
+        };
+        SettingsError::Value { place, invalid }
+    }
+}
+
+/// Drops the key and the origin that `config` adds, since ours are more exact.
+fn invalid(key: String, error: ConfigError) -> Invalid {
+    let problem = match error {
+        ConfigError::At { error, .. } => return invalid(key, *error),
+        ConfigError::Type { unexpected, expected: "an array", .. } if !key.contains('.') => {
+            format!("expected sections that start with [[{key}]], found {unexpected}")
+        }
+        ConfigError::Type { unexpected, expected: "a map", .. } => {
+            format!("expected a section of keys, such as [ram] or [[disk]], found {unexpected}")
+        }
+        ConfigError::Type { unexpected, expected, .. } => format!("expected {expected}, found {unexpected}"),
+        ConfigError::NotFound(missing) => format!("expected the key {missing}"),
+        other => other.to_string().replace("unknown field", "unknown key").replace("variant", "choice"),
+    };
+    Invalid { key, problem }
+}

@@ -1,0 +1,70 @@
+//! Reads a text file as people really save it: with a byte-order mark, as UTF-16, with any line ending.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::Path;
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+use super::units;
+
+/// The file's text, with `\n` between its lines.
+pub fn read(path: &Path, max_bytes: u64) -> io::Result<String> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(max_bytes + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > max_bytes {
+        return Err(io::Error::other(format!("it is larger than {}", units::rounded_size(max_bytes))));
+    }
+    decode(&bytes).map_err(io::Error::other)
+}
+
+fn decode(bytes: &[u8]) -> Result<String, String> {
+    // Without a mark, UTF-16 shows by the zero half of its first character, which is ASCII in our files.
+    let (encoding, mark_bytes) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+        [0, 1..=127, ..] => (UTF_16BE, 0),
+        [1..=127, 0, ..] => (UTF_16LE, 0),
+        _ => (UTF_8, 0),
+    });
+    let (text, malformed) = encoding.decode_without_bom_handling(&bytes[mark_bytes..]);
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    let is_bad = |line: &str| line.contains('\0') || malformed && line.contains(char::REPLACEMENT_CHARACTER);
+    match text.lines().position(is_bad) {
+        Some(line) => {
+            Err(format!("line {} is not {} text; save the file as UTF-8", line + 1, encoding.name()))
+        }
+        None => Ok(text),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn a_code_page_is_refused_with_its_line() {
+        assert_eq!(
+            decode(b"a\r\ncaf\xe9\r\n").unwrap_err(),
+            "line 2 is not UTF-8 text; save the file as UTF-8"
+        );
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(256))]
+
+        #[test]
+        fn every_way_to_save_a_text_reads_alike(
+            text in "[a-z#][a-zé日🎬 \n]{0,40}",
+            ending in prop::sample::select(vec!["\n", "\r\n", "\r"]),
+            mark in prop::sample::select(vec!["", "\u{feff}"]),
+        ) {
+            let saved = format!("{mark}{}", text.replace('\n', ending));
+            let little: Vec<u8> = saved.encode_utf16().flat_map(u16::to_le_bytes).collect();
+            let big: Vec<u8> = saved.encode_utf16().flat_map(u16::to_be_bytes).collect();
+            for bytes in [saved.as_bytes(), &little, &big] {
+                prop_assert_eq!(&decode(bytes).unwrap(), &text);
+            }
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! The rules that span more than one value.
+
+use super::settings::{RouteSettings, Settings};
+use super::sources::Invalid;
+use super::units::exact_size;
+use crate::name::Geometry;
+
+const MIN_RAM_BYTES: u64 = 8 << 20;
+const MIN_DISK_BYTES: u64 = 16 << 20;
+const MAX_DISK_BYTES: u64 = 1 << 50;
+const MAX_DISKS: usize = 64;
+
+/// Fills in the routes that were left out, then checks the whole.
+pub fn complete_and_check(settings: &mut Settings) -> Result<(), Invalid> {
+    if settings.routes.is_empty() && !settings.links.is_empty() {
+        settings.routes.push(RouteSettings::default());
+    }
+    for route in settings.routes.iter_mut().filter(|route| route.links.is_empty()) {
+        route.links = settings.links.iter().map(|link| link.name.clone()).collect();
+    }
+    listeners(settings)?;
+    sizes(settings)?;
+    disks(settings)?;
+    links(settings)?;
+    routes(settings)
+}
+
+fn require(holds: bool, key: impl Into<String>, expected: impl std::fmt::Display) -> Result<(), Invalid> {
+    if holds { Ok(()) } else { Err(Invalid::new(key, format!("expected {expected}"))) }
+}
+
+fn listeners(settings: &Settings) -> Result<(), Invalid> {
+    require(!settings.http.listen.is_empty(), "http.listen", "at least one address")?;
+    let mut taken = Vec::new();
+    for (key, addresses) in [("http.listen", &settings.http.listen), ("admin.listen", &settings.admin.listen)]
+    {
+        for address in addresses.iter().map(|address| address.0).filter(|address| address.port() != 0) {
+            require(
+                !taken.contains(&address),
+                key,
+                format_args!("an address of its own, found {address} twice"),
+            )?;
+            taken.push(address);
+        }
+    }
+    Ok(())
+}
+
+fn sizes(settings: &Settings) -> Result<(), Invalid> {
+    let ram = settings.ram.size.0;
+    let expected = format!("at least {}, found {}", exact_size(MIN_RAM_BYTES), exact_size(ram));
+    require(ram >= MIN_RAM_BYTES, "ram.size", expected)?;
+
+    let geometry = settings.geometry.sizes();
+    let (least, most) = (Geometry::MIN_BATCH_BYTES, Geometry::MAX_BATCH_BYTES);
+    let [least_text, most_text, found] = [least, most, geometry.batch_bytes].map(exact_size);
+    require(
+        (least..=most).contains(&geometry.batch_bytes),
+        "geometry.chunk_size",
+        format_args!("chunk_size × batch_chunks from {least_text} to {most_text}, found {found}"),
+    )?;
+    require(geometry.start_bytes <= geometry.batch_bytes, "geometry.sov_chunks", "at most batch_chunks")
+}
+
+fn disks(settings: &Settings) -> Result<(), Invalid> {
+    require(settings.disks.len() <= MAX_DISKS, "disk", format_args!("at most {MAX_DISKS} disks"))?;
+    for (at, disk) in settings.disks.iter().enumerate() {
+        let (key, path) = (format!("disk[{at}].path"), &disk.path);
+        let names_a_file = path.file_name().is_some() && !path.to_string_lossy().ends_with('/');
+        require(
+            names_a_file && !path.is_dir(),
+            &key,
+            format_args!("a file, not a directory, found {path:?}"),
+        )?;
+        let is_new = settings.disks[..at].iter().all(|earlier| earlier.path != *path);
+        require(is_new, &key, format_args!("a path of its own, found {path:?} twice"))?;
+        if let Some(size) = disk.size {
+            let [least, most, found] = [MIN_DISK_BYTES, MAX_DISK_BYTES, size.0].map(exact_size);
+            require(
+                (MIN_DISK_BYTES..=MAX_DISK_BYTES).contains(&size.0),
+                format!("disk[{at}].size"),
+                format_args!("from {least} to {most}, found {found}"),
+            )?;
+        }
+    }
+    Ok(())
+}
+
+fn links(settings: &Settings) -> Result<(), Invalid> {
+    for (at, link) in settings.links.iter().enumerate() {
+        let (key, name) = (format!("link[{at}].name"), &link.name);
+        let is_plain = !name.is_empty() && name.trim() == name && !name.contains(char::is_control);
+        require(is_plain, &key, format_args!("a name such as \"transit\", found {name:?}"))?;
+        let is_new = settings.links[..at].iter().all(|earlier| earlier.name != *name);
+        require(is_new, &key, format_args!("a name of its own, found {name:?} twice"))?;
+    }
+    Ok(())
+}
+
+fn routes(settings: &Settings) -> Result<(), Invalid> {
+    let names: Vec<&str> = settings.links.iter().map(|link| link.name.as_str()).collect();
+    let mut prefixes = std::collections::HashSet::new();
+    for (at, route) in settings.routes.iter().enumerate() {
+        let (key, prefix) = (format!("route[{at}].prefix"), &route.prefix);
+        require(prefix.starts_with('/'), &key, format_args!("a path that starts with /, found {prefix:?}"))?;
+        require(
+            prefix.bytes().all(|byte| byte.is_ascii_graphic() && !b"?#*".contains(&byte)),
+            &key,
+            format_args!("a path as in a URL, percent-encoded and without ?, # or *, found {prefix:?}"),
+        )?;
+        require(prefixes.insert(prefix), &key, format_args!("a prefix of its own, found {prefix:?} twice"))?;
+
+        let key = format!("route[{at}].links");
+        require(!route.links.is_empty(), &key, "a [[link]] to fetch from")?;
+        for name in &route.links {
+            let is_known = names.contains(&name.as_str());
+            require(is_known, &key, format_args!("one of the links {names:?}, found {name:?}"))?;
+        }
+    }
+    Ok(())
+}

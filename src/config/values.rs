@@ -1,0 +1,180 @@
+//! The types of settings. Each reads the same text from a file, a variable or a flag.
+
+use std::fmt;
+use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::str::FromStr;
+use std::time::Duration;
+
+use http::Uri;
+use http::uri::Authority;
+use serde::de::{DeserializeOwned, Error, IntoDeserializer};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde_json::Value;
+
+use super::units;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Size(pub u64);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Wait(pub Duration);
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub struct Share(pub f64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub struct Amount(pub f64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub struct Count<const MIN: u64, const MAX: u64>(pub usize);
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub struct Switch(pub bool);
+
+/// Where to listen: `127.0.0.1:8080`, `[::]:8080`, `localhost:8080`, or a bare port on loopback.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub struct Address(pub SocketAddr);
+
+impl FromStr for Address {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        match text.parse::<u16>() {
+            Ok(port) => Some(SocketAddr::from((Ipv4Addr::LOCALHOST, port))),
+            Err(_) => text.to_socket_addrs().ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6)),
+        }
+        .map(Self)
+        .ok_or_else(|| format!("expected an address and a port such as 127.0.0.1:8080, found {text:?}"))
+    }
+}
+
+/// An HTTP server, and a path that goes before every name that is asked of it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct HttpUrl {
+    pub authority: Authority,
+    /// Empty, or with a slash at its start and none at its end.
+    pub base_path: String,
+}
+
+impl FromStr for HttpUrl {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        // Checked first, so that no message repeats a password.
+        if text.contains('@') {
+            return Err("expected a URL without a user name or password".into());
+        }
+        let expected = |what: &str| format!("expected {what}, found {text:?}");
+        let example = || expected("a URL such as http://origin.example:8000");
+        let uri: Uri = text.trim().parse().map_err(|_| example())?;
+        let authority =
+            uri.authority().filter(|authority| !authority.host().is_empty()).ok_or_else(example)?;
+        let has_port = authority.as_str().len() > authority.host().len();
+        match uri.scheme_str() {
+            Some("https") => Err(expected("an http:// URL (forebay does not speak TLS)")),
+            Some("http") if has_port && matches!(authority.port_u16(), None | Some(0)) => {
+                Err(expected("a port from 1 to 65535"))
+            }
+            Some("http") if text.contains(['?', '#']) => Err(expected("a URL without ? or #")),
+            Some("http") => {
+                Ok(Self { authority: authority.clone(), base_path: uri.path().trim_end_matches('/').into() })
+            }
+            _ => Err(example()),
+        }
+    }
+}
+
+impl fmt::Display for HttpUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "http://{}{}", self.authority, self.base_path)
+    }
+}
+
+fn switch(text: &str) -> Result<bool, String> {
+    match text.trim().to_ascii_lowercase().as_str() {
+        "true" | "on" | "yes" | "1" => Ok(true),
+        "false" | "off" | "no" | "0" => Ok(false),
+        _ => Err(format!("expected true or false, found {text:?}")),
+    }
+}
+
+/// Any value as text, so that one parser serves `price = 10` and `FOREBAY_…=10`, and words its own errors.
+fn text_of(value: Value) -> String {
+    match value {
+        Value::String(text) => text,
+        // How infinities and NaN arrive.
+        Value::Null => "not a finite number".into(),
+        other => other.to_string(),
+    }
+}
+
+fn parsed<'de, D: Deserializer<'de>, T>(
+    deserializer: D,
+    parse: impl FnOnce(&str) -> Result<T, String>,
+) -> Result<T, D::Error> {
+    parse(&text_of(Value::deserialize(deserializer)?)).map_err(D::Error::custom)
+}
+
+macro_rules! read_from_text {
+    ($($value:ty: $parse:expr;)+) => {$(
+        impl<'de> Deserialize<'de> for $value {
+            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                parsed(deserializer, $parse)
+            }
+        }
+    )+};
+}
+
+read_from_text! {
+    Size: |text| units::size(text).map(Size);
+    Wait: |text| units::wait(text).map(Wait);
+    Share: |text| units::share(text).map(Share);
+    Amount: |text| units::between(text, 0.0, 1e9).map(Amount);
+    Switch: |text| switch(text).map(Switch);
+    Address: str::parse;
+    HttpUrl: str::parse;
+}
+
+impl<'de, const MIN: u64, const MAX: u64> Deserialize<'de> for Count<MIN, MAX> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        parsed(deserializer, |text| units::count(text, MIN, MAX).map(|count| Self(count as usize)))
+    }
+}
+
+fn from_text<T: DeserializeOwned>(text: &str) -> Result<T, String> {
+    T::deserialize(text.trim().into_deserializer())
+        .map_err(|error: serde::de::value::Error| error.to_string())
+}
+
+/// One of an enum's names, in either case. The error lists them.
+pub fn choice<'de, D: Deserializer<'de>, T: DeserializeOwned>(deserializer: D) -> Result<T, D::Error> {
+    parsed(deserializer, |text| from_text(&text.to_ascii_lowercase()))
+}
+
+/// A list, or one text with commas between its items.
+pub fn one_or_many<'de, D: Deserializer<'de>, T: DeserializeOwned>(list: D) -> Result<Vec<T>, D::Error> {
+    match Value::deserialize(list)? {
+        Value::Array(items) => items.into_iter().map(|item| from_text(&text_of(item))).collect(),
+        one => text_of(one).split(',').map(from_text).collect::<Result<_, _>>(),
+    }
+    .map_err(D::Error::custom)
+}
+
+impl Serialize for Size {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&units::exact_size(self.0))
+    }
+}
+
+impl Serialize for Wait {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&humantime::format_duration(self.0))
+    }
+}
+
+impl Serialize for HttpUrl {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}

@@ -1,0 +1,71 @@
+//! The body of a response to a viewer.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use futures_util::Stream;
+use http::{HeaderValue, Response, StatusCode, header};
+use hyper::body::{Frame, SizeHint};
+use prometheus::IntCounter;
+
+use super::client::OriginBody;
+use crate::router::{Failure, Reader};
+
+pub enum Body {
+    /// Empty once it is sent.
+    Whole(Bytes),
+    Object(Box<Reader>),
+    /// An origin's answer to one viewer alone.
+    Relayed {
+        body: Box<OriginBody>,
+        served: IntCounter,
+    },
+}
+
+impl Body {
+    pub const EMPTY: Self = Self::Whole(Bytes::new());
+}
+
+pub fn text_response(status: StatusCode, text: impl Into<Bytes>) -> Response<Body> {
+    let mut response = Response::new(Body::Whole(text.into()));
+    *response.status_mut() = status;
+    let headers = response.headers_mut();
+    headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
+    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response
+}
+
+/// An error makes hyper close the connection, so a body that is cut short never looks complete.
+impl hyper::body::Body for Body {
+    type Data = Bytes;
+    type Error = Failure;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+        match self.get_mut() {
+            Self::Whole(bytes) => Poll::Ready((!bytes.is_empty()).then(|| Ok(std::mem::take(bytes)))),
+            Self::Object(reader) => reader.poll_piece(context),
+            Self::Relayed { body, served } => Pin::new(body).poll_next(context).map_ok(|bytes| {
+                served.inc_by(bytes.len() as u64);
+                bytes
+            }),
+        }
+        .map_ok(Frame::data)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.size_hint().exact() == Some(0)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match self {
+            Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            Self::Object(reader) => SizeHint::with_exact(reader.remaining_bytes()),
+            Self::Relayed { body, .. } => body.length().map_or_else(SizeHint::default, SizeHint::with_exact),
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! `Cache-Status` (RFC 9211): how forebay came by a response.
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use super::headers;
+use crate::metrics::{Label, Tier};
+use crate::router::Path;
+
+const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
+
+#[derive(Clone, Copy)]
+pub struct CacheStatus(&'static str);
+
+impl CacheStatus {
+    pub const MISS: Self = Self("forebay; fwd=uri-miss");
+    pub const METHOD: Self = Self("forebay; fwd=method");
+    pub const BYPASS: Self = Self("forebay; fwd=bypass");
+
+    /// `tier` is where the first byte was, if the object has one.
+    pub fn of(path: Path, collapsed: bool, tier: Option<Tier>) -> Self {
+        Self(match (path, collapsed, tier) {
+            (Path::Miss, false, _) => return Self::MISS,
+            (Path::Miss, true, _) => "forebay; fwd=uri-miss; collapsed",
+            (Path::Revalidated, false, _) => "forebay; fwd=stale; detail=unchanged",
+            (Path::Revalidated, true, _) => "forebay; fwd=stale; collapsed; detail=unchanged",
+            (Path::Replaced, false, _) => "forebay; fwd=stale",
+            (Path::Replaced, true, _) => "forebay; fwd=stale; collapsed",
+            (_, _, Some(Tier::Upstream)) => "forebay; fwd=partial",
+            (Path::Disk, _, _) | (_, _, Some(Tier::Disk)) => "forebay; hit; detail=disk",
+            (_, _, Some(Tier::Swap)) => "forebay; hit; detail=swap",
+            (_, _, Some(Tier::Sov)) => "forebay; hit; detail=sov",
+            (_, _, None) => "forebay; hit",
+        })
+    }
+
+    /// Goes after the entries of caches nearer the origin, on one line with them.
+    pub fn add_to(self, headers: &mut HeaderMap) {
+        let mut value = HeaderValue::from_static(self.0);
+        if headers.contains_key(CACHE_STATUS) {
+            let members = headers.get_all(CACHE_STATUS).iter().chain([&value]).map(HeaderValue::as_bytes);
+            value = HeaderValue::from_bytes(&members.collect::<Vec<_>>().join(&b", "[..])).unwrap_or(value);
+        }
+        headers.insert(CACHE_STATUS, value);
+    }
+}
+
+/// The tier that the last cache on a response's way names, if that is a forebay.
+pub fn tier_named_in(response: &HeaderMap) -> Option<Tier> {
+    let ours = headers::list(response, CACHE_STATUS).last()?.strip_prefix(b"forebay; ")?;
+    match ours.strip_prefix(b"hit; detail=") {
+        Some(detail) => Tier::ALL.iter().copied().find(|tier| tier.name().as_bytes() == detail),
+        None => ours.starts_with(b"fwd=").then_some(Tier::Upstream),
+    }
+}

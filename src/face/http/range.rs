@@ -1,0 +1,109 @@
+//! `Range` and `Content-Range`, as in RFC 9110, section 14.
+
+use http::{HeaderMap, HeaderValue, header};
+
+use super::headers::{self, decimal};
+use crate::name::Span;
+use crate::router::Wanted;
+
+/// The one range that a request asks for. Anything else is ignored, which the RFC allows, and gets a 200.
+pub fn wanted(request: &HeaderMap) -> Option<Wanted> {
+    let (unit, ranges) = headers::text(request, header::RANGE)?.split_once('=')?;
+    let mut ranges = ranges.split(',').map(str::trim).filter(|range| !range.is_empty());
+    let (first, last) = ranges.next()?.split_once('-')?;
+    if !unit.eq_ignore_ascii_case("bytes") || ranges.next().is_some() {
+        return None;
+    }
+    if first.is_empty() {
+        return decimal(last).map(Wanted::Last);
+    }
+    let (first, last) = (decimal(first)?, if last.is_empty() { u64::MAX } else { decimal(last)? });
+    // No object reaches that far, and the arithmetic on batches stays exact below it.
+    let start = first.min(i64::MAX as u64);
+    (first <= last).then(|| Wanted::Span(Span::new(start, last.saturating_add(1))))
+}
+
+/// `span` is not empty.
+pub fn asking_for(span: Span) -> HeaderValue {
+    headers::value(format_args!("bytes={}-{}", span.start.0, span.end.0 - 1))
+}
+
+/// For an empty `span`, the form that goes with a 416.
+pub fn content_range(span: Span, length: u64) -> HeaderValue {
+    match span.is_empty() {
+        true => headers::value(format_args!("bytes */{length}")),
+        false => headers::value(format_args!("bytes {}-{}/{length}", span.start.0, span.end.0 - 1)),
+    }
+}
+
+/// The span that a response holds, which is empty for a 416, and the object's length.
+pub fn answered(response: &HeaderMap) -> Option<(Span, u64)> {
+    let (unit, rest) = headers::text(response, header::CONTENT_RANGE)?.split_once(' ')?;
+    let (range, length) = rest.trim().split_once('/').filter(|_| unit.eq_ignore_ascii_case("bytes"))?;
+    let length = decimal(length).filter(|&length| length <= i64::MAX as u64)?;
+    if range == "*" {
+        return Some((Span::new(0, 0), length));
+    }
+    let (first, last) = range.split_once('-')?;
+    let (first, last) = (decimal(first)?, decimal(last)?);
+    (first <= last && last < length).then(|| (Span::new(first, last + 1), length))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn with(name: header::HeaderName, value: &str) -> HeaderMap {
+        HeaderMap::from_iter([(name, value.parse().unwrap())])
+    }
+
+    #[test]
+    fn ranges_of_an_object_of_1000_bytes() {
+        for (range, expected) in [
+            ("bytes=0-0", Some((0, 1))),
+            ("Bytes=10-", Some((10, 1000))),
+            ("bytes=990-2000", Some((990, 1000))),
+            ("bytes=-10", Some((990, 1000))),
+            ("bytes=-5000", Some((0, 1000))),
+            ("bytes= 1-2 ,", Some((1, 3))),
+            ("bytes=0-99999999999999999999999", Some((0, 1000))),
+            ("bytes=1000-", Some((1000, 1000))),
+            ("bytes=99999999999999999999999-", Some((1000, 1000))),
+            ("bytes=-0", Some((1000, 1000))),
+            ("bytes=5-4", None),
+            ("bytes=0-1,5-6", None),
+            ("bytes=-", None),
+            ("bytes=+1-2", None),
+            ("frames=1-2", None),
+        ] {
+            let span = wanted(&with(header::RANGE, range)).map(|wanted| wanted.within(1000));
+            assert_eq!(span, expected.map(|(start, end)| Span::new(start, end)), "{range}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(512))]
+
+        #[test]
+        fn what_is_written_reads_back(start in 0u64..1 << 60, bytes in 1u64..1 << 60, more in 0u64..1 << 60) {
+            let span = Span::new(start, start + bytes);
+            let length = span.end.0 + more;
+            prop_assert_eq!(wanted(&HeaderMap::from_iter([(header::RANGE, asking_for(span))])), Some(Wanted::Span(span)));
+            let response = HeaderMap::from_iter([(header::CONTENT_RANGE, content_range(span, length))]);
+            prop_assert_eq!(answered(&response), Some((span, length)));
+        }
+
+        #[test]
+        fn no_text_reaches_outside_the_object(text in "[0-9]{0,21}[-*][0-9]{0,21}[/,]?[0-9]{0,21}", length: u64) {
+            if let Some(wanted) = wanted(&with(header::RANGE, &format!("bytes={text}"))) {
+                let span = wanted.within(length);
+                prop_assert!(span.start <= span.end && span.end.0 <= length);
+            }
+            if let Some((span, length)) = answered(&with(header::CONTENT_RANGE, &format!("bytes {text}"))) {
+                prop_assert!(span.start <= span.end && span.end.0 <= length);
+            }
+        }
+    }
+}

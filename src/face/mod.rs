@@ -1,0 +1,3 @@
+//! The ways in and out. A face only translates its protocol to and from names and bytes.
+
+pub mod http;

@@ -1,0 +1,28 @@
+//! forebay is a program: see the README. Nothing here is a stable Rust API.
+//!
+//! Modules are listed from the top layer down, and each imports only from the groups below its own.
+
+#[doc(hidden)]
+pub mod cli;
+
+mod admin;
+mod traffic;
+
+mod face;
+
+mod router;
+
+mod store;
+
+mod policy;
+
+mod config;
+mod metrics;
+mod name;
+
+/// Property tests draw the same cases on every run. `PROPTEST_RNG_SEED` and `PROPTEST_CASES` draw others.
+#[cfg(test)]
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
+    proptest::test_runner::Config { cases, rng_seed, failure_persistence: None, ..Default::default() }
+}

@@ -1,0 +1,100 @@
+//! The named outcomes that metrics, headers and reports share.
+
+use std::marker::PhantomData;
+use std::ops::Index;
+
+/// An enum that is also a metric's label.
+pub trait Label: Copy + 'static {
+    const KEY: &str;
+    const ALL: &[Self];
+    fn name(self) -> &'static str;
+    fn index(self) -> usize;
+}
+
+/// One `M` for each value of the label `L`.
+#[derive(Clone)]
+pub struct By<L, M>(Box<[M]>, PhantomData<L>);
+
+impl<L: Label, M> By<L, M> {
+    pub fn resolve(mut make: impl FnMut(&'static str) -> M) -> Self {
+        Self(L::ALL.iter().map(|label| make(label.name())).collect(), PhantomData)
+    }
+}
+
+impl<L: Label, M> Index<L> for By<L, M> {
+    type Output = M;
+    fn index(&self, label: L) -> &M {
+        &self.0[label.index()]
+    }
+}
+
+macro_rules! labels {
+    ($($(#[$doc:meta])* $label:ident = $key:literal { $($(#[$why:meta])* $value:ident = $name:literal,)+ })+) => {$(
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum $label { $($(#[$why])* $value,)+ }
+
+        impl Label for $label {
+            const KEY: &str = $key;
+            const ALL: &[Self] = &[$(Self::$value),+];
+            fn name(self) -> &'static str {
+                match self { $(Self::$value => $name,)+ }
+            }
+            fn index(self) -> usize {
+                self as usize
+            }
+        }
+    )+};
+}
+
+labels! {
+    /// Where a byte was when a viewer needed it.
+    Tier = "tier" {
+        Sov = "sov",
+        Swap = "swap",
+        /// The viewer waited for a read.
+        Disk = "disk",
+        Upstream = "upstream",
+    }
+
+    /// What became of a batch that was, or should have been, read ahead from an SSD.
+    Prefetched = "outcome" {
+        /// It was in Swap when it was needed.
+        Used = "used",
+        /// A viewer waited for it in the middle of a response.
+        Late = "late",
+        /// Its viewer left, or it was evicted unread.
+        Wasted = "wasted",
+    }
+
+    /// Why a fetch was or was not stored on an SSD.
+    Admitted = "decision" {
+        FreeRoom = "free_room",
+        Accepted = "accepted",
+        Declined = "declined",
+        NoDisk = "no_disk",
+    }
+
+    /// The parts of the RAM budget.
+    RamRegion = "region" {
+        Sov = "sov",
+        Swap = "swap",
+        Directory = "directory",
+        Index = "index",
+        WriteBuffers = "write_buffers",
+    }
+
+    DiskFault = "kind" {
+        Read = "read",
+        Write = "write",
+        /// A record or a summary was read, and was not what had been written.
+        Damage = "damage",
+    }
+
+    StatusClass = "class" {
+        Success = "2xx",
+        Redirection = "3xx",
+        ClientError = "4xx",
+        ServerError = "5xx",
+    }
+}

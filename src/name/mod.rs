@@ -1,0 +1,51 @@
+//! How content is addressed: an object's name, and positions within it.
+
+mod position;
+
+use std::fmt;
+use std::sync::Arc;
+
+pub use position::{BatchNo, Geometry, Offset, RunNo, Span};
+
+/// The full name of one object. For HTTP it is the path and the query.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Name(Arc<[u8]>);
+
+impl Name {
+    /// The longest name, in bytes. The store's records are sized for it.
+    pub const MAX_BYTES: usize = 8192;
+
+    /// Returns `None` for a name above [`Name::MAX_BYTES`].
+    pub fn new(bytes: &[u8]) -> Option<Self> {
+        (bytes.len() <= Self::MAX_BYTES).then(|| Self(bytes.into()))
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+/// Escaped, so that a name cannot forge a log line, and without the query, which may hold a token.
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let path = self.0.split(|&byte| byte == b'?').next().unwrap_or_default();
+        write!(f, "{}", path.escape_ascii())
+    }
+}
+
+impl fmt::Debug for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Name({})", self.0.escape_ascii())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_logged_name_is_one_line_without_its_query() {
+        let name = Name::new(b"/a\r\nb.mp4?token=secret").unwrap();
+        assert_eq!(name.to_string(), r"/a\r\nb.mp4");
+    }
+}

@@ -1,0 +1,49 @@
+//! Brings neighbouring batches from an SSD into Swap, in one read.
+
+use std::sync::Arc;
+
+use super::Router;
+use super::link::Failure;
+use super::pit::PendingFlight;
+use crate::metrics::Prefetched;
+use crate::name::BatchNo;
+use crate::store::{BufferMut, Object, Standing, Stored};
+
+pub struct DiskRead {
+    pub object: Arc<Object>,
+    pub stored: Stored,
+    pub first: BatchNo,
+    /// One for each batch; none at all if Swap had none to spare for a batch that a viewer waits for.
+    pub buffers: Vec<BufferMut>,
+    /// How each batch is to enter Swap if nobody waits for it by then.
+    pub standings: Vec<Standing>,
+}
+
+impl DiskRead {
+    pub async fn run(mut self, router: Arc<Router>, pending: PendingFlight) {
+        let (store, flight, object) = (&router.store, &pending.flight, &self.object);
+        if self.buffers.is_empty() {
+            match store.swap.allocate(store.buffer_bytes(object, self.first)).await {
+                Some(buffer) => self.buffers.push(buffer),
+                None => return flight.end(Some(&Failure::Overloaded)),
+            }
+        }
+        let read = store.read(object, self.stored, self.first, self.buffers).await;
+        for ((bytes, mut standing), at) in read.into_iter().zip(self.standings).zip(0..) {
+            let span = store.geometry.span_of(self.first + at, object.length());
+            let settled = match flight.is_awaited(span) {
+                true => Some(Prefetched::Late),
+                false => flight.demand().abandoned.then_some(Prefetched::Wasted),
+            };
+            if let Some(outcome) = settled
+                && let Standing::Prefetched(_) = std::mem::replace(&mut standing, Standing::Read)
+            {
+                router.metrics.prefetch_batches[outcome].inc();
+            }
+            if let Some(bytes) = &bytes {
+                store.land(object, self.first + at, bytes.clone(), standing);
+            }
+            flight.complete_batch(span.end, bytes.as_ref());
+        }
+    }
+}

@@ -1,0 +1,126 @@
+//! The router: what every face asks, whatever its protocol.
+//!
+//! A request takes two steps. [`Router::find`] turns a name into a fresh object, and a [`Reader`] then takes
+//! the wanted bytes from wherever they are, reading ahead as it goes.
+
+mod disk_read;
+mod fetch;
+mod fib;
+mod flight;
+mod link;
+mod lookup;
+mod pit;
+mod prefetch;
+mod reader;
+mod supply;
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+pub use fetch::REQUEST_BYTES;
+pub use link::{Ask, Content, Failure, LinkId, Native, Purpose, Reply, Upstream};
+pub use lookup::{Found, Located, Path};
+pub use reader::Reader;
+
+use self::fib::Fib;
+use self::link::Link;
+use self::pit::Pit;
+use crate::config::Settings;
+use crate::metrics::{Admitted, Metrics, Tier};
+use crate::name::{BatchNo, Name, Offset, Span};
+use crate::policy::{Admission, Price};
+use crate::store::{Object, Store};
+
+#[derive(Clone)]
+pub struct Request {
+    pub name: Name,
+    pub wanted: Wanted,
+    pub native: Native,
+}
+
+/// Which bytes a viewer asks for, before the object's length is known.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Wanted {
+    /// It may reach past the end.
+    Span(Span),
+    /// So many bytes at the end.
+    Last(u64),
+    /// None.
+    Description,
+}
+
+impl Wanted {
+    pub const WHOLE: Self = Self::Span(Span { start: Offset(0), end: Offset(u64::MAX) });
+
+    /// Empty if an object of `length` has none of them.
+    pub fn within(self, length: u64) -> Span {
+        match self {
+            Self::Span(span) => Span::new(span.start.0.min(length), span.end.0.min(length)),
+            Self::Last(bytes) => Span::new(length.saturating_sub(bytes), length),
+            Self::Description => Span::new(0, 0),
+        }
+    }
+}
+
+pub struct Router {
+    pub store: Arc<Store>,
+    pub metrics: Arc<Metrics>,
+    fib: Fib,
+    pit: Arc<Pit>,
+    links: Vec<Link>,
+    admission: Mutex<Admission>,
+}
+
+impl Router {
+    /// `upstreams` has one item for each link of the settings.
+    pub fn new(
+        settings: &Settings,
+        upstreams: impl IntoIterator<Item = Arc<dyn Upstream>>,
+        store: Arc<Store>,
+        metrics: Arc<Metrics>,
+    ) -> Arc<Self> {
+        let prices: Vec<_> = settings.links.iter().map(|link| Price(link.price.0)).collect();
+        Arc::new(Self {
+            store,
+            metrics,
+            fib: Fib::new(&settings.routes, &settings.links),
+            pit: Arc::default(),
+            links: prices.iter().zip(upstreams).map(|(&price, upstream)| Link { price, upstream }).collect(),
+            admission: Mutex::new(Admission::new(&settings.admission, &prices)),
+        })
+    }
+
+    pub fn link_for(&self, name: &Name) -> Result<LinkId, Failure> {
+        self.fib.link_for(name).ok_or(Failure::NoRoute)
+    }
+
+    /// The fastest local tier that has the object's first byte.
+    pub fn tier_of_start(&self, object: &Object) -> Option<Tier> {
+        if self.store.start_of(object).is_some() {
+            Some(Tier::Sov)
+        } else if self.store.swap.expect(object.id, BatchNo(0)) {
+            Some(Tier::Swap)
+        } else {
+            self.store.locate(object, BatchNo(0)).map(|_| Tier::Disk)
+        }
+    }
+
+    /// Brings the gauges up to date.
+    pub fn measure(&self) {
+        self.store.measure();
+        self.metrics.pit_entries.set(self.pit.entries() as i64);
+    }
+
+    /// Decides whether a fetch goes to the SSD.
+    fn admit(&self, name: &Name, link: LinkId) -> bool {
+        let decision = match self.store.has_free_room(name) {
+            Some(has_room) => {
+                self.admission.lock().decide(self.links[link.0].price, has_room, rand::random())
+            }
+            None => Admitted::NoDisk,
+        };
+        self.metrics.admissions[decision].inc();
+        matches!(decision, Admitted::FreeRoom | Admitted::Accepted)
+    }
+}

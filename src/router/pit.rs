@@ -1,0 +1,104 @@
+//! The pending-interest table: one lookup for each name and one flight for each batch, however many wait.
+//!
+//! The SSD and the links answer it alike. An entry leaves with the task that serves it, however that ends.
+
+use std::sync::Arc;
+
+use dashmap::DashMap;
+use dashmap::mapref::entry::Entry;
+use tokio::sync::oneshot;
+
+use super::flight::{Flight, Interest};
+use super::link::Failure;
+use super::lookup::Found;
+use crate::name::{Name, Offset};
+use crate::store::ObjectId;
+
+pub type LookupWaiter = oneshot::Sender<Result<Found, Failure>>;
+
+#[derive(Default)]
+pub struct Pit {
+    /// The first waiter is the one whose request started the lookup.
+    lookups: DashMap<Name, Vec<LookupWaiter>>,
+    flights: DashMap<ObjectId, Vec<Arc<Flight>>>,
+}
+
+/// An object's flights, locked.
+pub struct Flights<'a> {
+    pit: &'a Arc<Pit>,
+    object: ObjectId,
+    list: &'a mut Vec<Arc<Flight>>,
+}
+
+impl Flights<'_> {
+    pub fn bringing(&self, offset: Offset) -> Option<&Arc<Flight>> {
+        self.list.iter().find(|flight| flight.pending().contains(offset))
+    }
+
+    /// Returns the entry, for whoever serves the flight, and the interest of whoever caused it.
+    pub fn add(&mut self, flight: Arc<Flight>) -> (PendingFlight, Interest) {
+        self.list.push(flight.clone());
+        let interest = Interest::new(&flight);
+        (PendingFlight { pit: self.pit.clone(), object: self.object, flight }, interest)
+    }
+}
+
+impl Pit {
+    /// Adds a waiter, and returns the entry if it is the first, whose duty the lookup then is.
+    pub fn await_lookup(self: &Arc<Self>, name: &Name, waiter: LookupWaiter) -> Option<PendingLookup> {
+        let mut waiters = self.lookups.entry(name.clone()).or_default();
+        waiters.push(waiter);
+        (waiters.len() == 1).then(|| PendingLookup { pit: self.clone(), name: Some(name.clone()) })
+    }
+
+    /// No other flight of the object can begin while `decide` runs. It must not drop a [`PendingFlight`].
+    pub fn with_flights<T>(self: &Arc<Self>, object: ObjectId, decide: impl FnOnce(&mut Flights) -> T) -> T {
+        let mut entry = match self.flights.entry(object) {
+            Entry::Occupied(entry) => entry,
+            Entry::Vacant(vacant) => vacant.insert_entry(Vec::new()),
+        };
+        let decision = decide(&mut Flights { pit: self, object, list: entry.get_mut() });
+        if entry.get().is_empty() {
+            entry.remove();
+        }
+        decision
+    }
+
+    pub fn entries(&self) -> usize {
+        self.lookups.len() + self.flights.iter().map(|flights| flights.len()).sum::<usize>()
+    }
+}
+
+pub struct PendingLookup {
+    pit: Arc<Pit>,
+    name: Option<Name>,
+}
+
+impl PendingLookup {
+    /// Ends the lookup, and returns those who wait for its result.
+    pub fn finish(&mut self) -> Vec<LookupWaiter> {
+        let entry = self.name.take().and_then(|name| self.pit.lookups.remove(&name));
+        entry.map(|(_, waiters)| waiters).unwrap_or_default()
+    }
+}
+
+impl Drop for PendingLookup {
+    fn drop(&mut self) {
+        self.finish();
+    }
+}
+
+pub struct PendingFlight {
+    pit: Arc<Pit>,
+    object: ObjectId,
+    pub flight: Arc<Flight>,
+}
+
+impl Drop for PendingFlight {
+    fn drop(&mut self) {
+        self.flight.end(None);
+        self.pit.with_flights(self.object, |flights| {
+            flights.list.retain(|other| !Arc::ptr_eq(other, &self.flight))
+        });
+    }
+}

@@ -1,0 +1,271 @@
+//! Keeps one viewer's batches coming: joins a flight that has them, or starts a read or a fetch.
+
+use std::sync::Arc;
+
+use super::Router;
+use super::disk_read::DiskRead;
+use super::fetch::{self, Fetch};
+use super::flight::{Flight, Interest, Source, Wait};
+use super::link::{Failure, LinkId, Native};
+use super::lookup::Located;
+use super::pit::Flights;
+use super::prefetch::{TRIGGER_CHUNKS, Window};
+use crate::metrics::Prefetched;
+use crate::name::{BatchNo, Offset, Span};
+use crate::store::{Object, Reach, Standing, Stored};
+
+/// The next request to a link goes out when the viewer is this close to needing it, if not closer.
+const LINK_LEAD_BYTES: u64 = 1 << 20;
+
+/// The answer to a call for one batch.
+enum Supplied {
+    InSwap,
+    Coming(Interest),
+    /// Only for a batch that is not needed yet.
+    NotNow,
+    /// Nothing can bring it.
+    Lost,
+}
+
+/// What has to be started for a new flight, once the PIT is unlocked.
+enum Work {
+    Read(DiskRead),
+    Fetch,
+}
+
+pub struct Supply {
+    pub router: Arc<Router>,
+    pub object: Arc<Object>,
+    pub window: Window,
+    link: LinkId,
+    viewer: Native,
+    /// What the response holds. Its first batch cannot be read ahead, so that batch's fate is not counted.
+    response: Span,
+    /// The batch that the viewer is in.
+    current: BatchNo,
+    /// Every batch from `current` up to here is in Swap or on its way.
+    frontier: BatchNo,
+    interests: Vec<Interest>,
+    /// Admission decides once for all that one response fetches.
+    admitted: Option<bool>,
+}
+
+impl Supply {
+    pub fn new(router: Arc<Router>, located: Located, viewer: Native, response: Span) -> Self {
+        let geometry = router.store.geometry;
+        let current = geometry.batch_at(response.start);
+        let Located { object, link, mut interest, .. } = located;
+        if interest.is_none() && object.identity.validator.is_none() {
+            // No other fetch can replace this one, so it must not stop when its first viewer leaves.
+            let last = Offset(response.end.0.saturating_sub(1));
+            interest =
+                router.pit.with_flights(object.id, |flights| flights.bringing(last).map(Interest::new));
+        }
+        let mut supply = Self {
+            router,
+            object,
+            window: Window::new(geometry),
+            link,
+            viewer,
+            response,
+            current,
+            frontier: current,
+            interests: Vec::new(),
+            admitted: None,
+        };
+        interest
+            .into_iter()
+            .filter(|interest| interest.span.start < response.end)
+            .for_each(|it| supply.keep(it));
+        supply
+    }
+
+    /// Whether a link brought, or is bringing, this byte while the viewer was here.
+    pub fn is_from_link(&self, offset: Offset) -> bool {
+        self.interests
+            .iter()
+            .any(|interest| interest.source() != Source::Disk && interest.span.contains(offset))
+    }
+
+    /// The viewer has come to `offset`, which is in a new batch.
+    pub fn enter(&mut self, offset: Offset) {
+        self.current = self.router.store.geometry.batch_at(offset);
+        self.frontier = self.frontier.max(self.current);
+        self.interests.retain(|interest| interest.span.end > offset);
+        self.interests.iter().for_each(|interest| interest.reach(offset));
+    }
+
+    /// The viewer needs the byte at `offset` now, and Swap did not have it. `None` means that it has by now.
+    pub fn demand(&mut self, offset: Offset) -> Result<Option<(Wait, Source)>, Failure> {
+        match self.supply(self.current, true) {
+            Supplied::Coming(interest) => {
+                let wait = (interest.wait_for(offset), interest.source());
+                self.keep(interest);
+                Ok(Some(wait))
+            }
+            Supplied::InSwap | Supplied::NotNow => Ok(None),
+            Supplied::Lost => {
+                self.router.store.forget(&self.object);
+                Err(Failure::Lost)
+            }
+        }
+    }
+
+    /// Sees to the batches from `from` to the end of the window.
+    pub fn read_ahead(&mut self, from: BatchNo) {
+        self.frontier = self.frontier.max(from);
+        if !self.window.wants_more(self.frontier - (self.current + 1)) {
+            return;
+        }
+        let horizon = self.horizon();
+        while self.frontier < horizon {
+            if self.router.store.swap.expect(self.object.id, self.frontier) {
+                self.frontier = self.frontier + 1;
+                continue;
+            }
+            match self.supply(self.frontier, false) {
+                Supplied::InSwap => self.frontier = self.frontier + 1,
+                Supplied::Coming(interest) => {
+                    let end = self.router.store.geometry.batch_after(interest.span.end);
+                    self.frontier = end.clamp(self.frontier + 1, horizon);
+                    self.keep(interest);
+                }
+                Supplied::NotNow | Supplied::Lost => break,
+            }
+        }
+    }
+
+    /// The viewer has left in the middle of its response. What was brought for it loses its protection.
+    pub fn abandon(&mut self) {
+        let store = &self.router.store;
+        let most = fetch::request_end(store.geometry, self.horizon());
+        let ends =
+            self.interests.iter().map(|interest| store.geometry.batch_after(interest.span.end).min(most));
+        let end = ends.fold(self.frontier, BatchNo::max);
+        self.interests.drain(..).for_each(Interest::abandon);
+        self.current.until(end).for_each(|batch| store.swap.abandon(self.object.id, batch));
+    }
+
+    fn keep(&mut self, interest: Interest) {
+        if let Source::Link { admitted } = interest.source() {
+            self.admitted.get_or_insert(admitted);
+        }
+        match self.interests.iter_mut().find(|held| held.is_same_flight(&interest)) {
+            Some(held) => held.span.end = interest.span.end,
+            None => self.interests.push(interest),
+        }
+    }
+
+    /// The end of the window. It may lie just past a range, since the next range often starts there.
+    fn horizon(&self) -> BatchNo {
+        let geometry = self.router.store.geometry;
+        let wanted =
+            (self.response.end + TRIGGER_CHUNKS * geometry.chunk_bytes).min(Offset(self.object.length()));
+        (self.current + 1 + self.window.batches()).min(geometry.batch_after(wanted))
+    }
+
+    fn supply(&mut self, batch: BatchNo, is_needed: bool) -> Supplied {
+        let (router, object) = (self.router.clone(), self.object.clone());
+        let (store, geometry) = (&router.store, router.store.geometry);
+        // Bytes move from a flight to Swap and from there to the index, so looking in that order misses none.
+        let started = router.pit.with_flights(object.id, |flights| {
+            if let Some(flight) = flights.bringing(geometry.start_of(batch)) {
+                return Err(Supplied::Coming(Interest::new(flight)));
+            }
+            if store.swap.expect(object.id, batch) {
+                return Err(Supplied::InSwap);
+            }
+            let (source, end, work) = match store.locate(&object, batch) {
+                Some(stored) => {
+                    let read = self.plan_read(flights, stored, batch, is_needed).ok_or(Supplied::NotNow)?;
+                    (Source::Disk, batch + read.standings.len() as u64, Work::Read(read))
+                }
+                None if object.identity.validator.is_none() => return Err(Supplied::Lost),
+                None => {
+                    let end = self.plan_fetch(flights, batch, is_needed).ok_or(Supplied::NotNow)?;
+                    let admitted = self.admitted.unwrap_or_else(|| router.admit(&object.name, self.link));
+                    (Source::Link { admitted }, end, Work::Fetch)
+                }
+            };
+            let span = Span {
+                start: geometry.start_of(batch),
+                end: geometry.start_of(end).min(Offset(object.length())),
+            };
+            Ok((flights.add(Flight::new(source, span, geometry.start_of(self.current))), work))
+        });
+        let ((pending, interest), work) = match started {
+            Ok(started) => started,
+            Err(supplied) => return supplied,
+        };
+        match work {
+            Work::Read(read) => tokio::spawn(read.run(router.clone(), pending)),
+            Work::Fetch => tokio::spawn(
+                Fetch::new(router.clone(), object, self.link, self.viewer.clone(), pending).run(None),
+            ),
+        };
+        Supplied::Coming(interest)
+    }
+
+    /// `first`, and as many of its neighbours as the window wants and Swap can spare.
+    fn plan_read(
+        &self,
+        flights: &Flights,
+        stored: Stored,
+        first: BatchNo,
+        is_needed: bool,
+    ) -> Option<DiskRead> {
+        let (store, object) = (&self.router.store, &self.object);
+        let opening = store.geometry.batch_at(self.response.start);
+        let mut read =
+            DiskRead { object: object.clone(), stored, first, buffers: Vec::new(), standings: Vec::new() };
+        let mut next = first;
+        if is_needed {
+            if first != opening {
+                self.router.metrics.prefetch_batches[Prefetched::Late].inc();
+            }
+            read.standings.push(Standing::Read);
+            read.buffers.extend(store.swap.allocate_spare(store.buffer_bytes(object, first)));
+            if read.buffers.is_empty() {
+                return Some(read);
+            }
+            next = first + 1;
+        }
+        for batch in next.until(self.horizon().min(stored.end())) {
+            let is_here = || {
+                flights.bringing(store.geometry.start_of(batch)).is_some()
+                    || store.swap.expect(object.id, batch)
+            };
+            if batch != first && is_here() {
+                break;
+            }
+            let bytes = store.buffer_bytes(object, batch);
+            let reach = if batch - self.current > 1 { Reach::Deep } else { Reach::Next };
+            let Some(ahead) = store.swap.allow_ahead(bytes, reach) else { break };
+            let Some(buffer) = store.swap.allocate_spare(bytes) else { break };
+            read.buffers.push(buffer);
+            read.standings.push(if batch == opening {
+                Standing::Fetched(ahead)
+            } else {
+                Standing::Prefetched(ahead)
+            });
+        }
+        (!read.standings.is_empty()).then_some(read)
+    }
+
+    /// The end of the gap that starts at `first`, as far as one request and this response go.
+    fn plan_fetch(&self, flights: &Flights, first: BatchNo, is_needed: bool) -> Option<BatchNo> {
+        let (store, geometry) = (&self.router.store, self.router.store.geometry);
+        let end = geometry.batch_after(self.response.end).min(fetch::request_end(geometry, first));
+        if !is_needed
+            && (first >= end
+                || first == self.current
+                || first - self.current > geometry.batches_in(LINK_LEAD_BYTES))
+        {
+            return None;
+        }
+        let is_here = |&batch: &BatchNo| {
+            flights.bringing(geometry.start_of(batch)).is_some() || store.holds(&self.object, batch)
+        };
+        Some((first + 1).until(end).find(is_here).unwrap_or(end))
+    }
+}

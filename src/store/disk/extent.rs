@@ -1,0 +1,58 @@
+//! Where neighbouring batches of an object lie on a disk.
+
+use super::format::summary::{Entry, Place};
+use super::format::superblock::RegionNo;
+use super::format::{BLOCK_BYTES, record};
+use crate::name::{BatchNo, Geometry};
+use crate::store::object::Object;
+
+/// An index entry, read for an object that is known.
+#[derive(Clone, Copy)]
+pub struct Extent {
+    pub(super) entry: Entry,
+    first: BatchNo,
+    /// The size of each record but an object's last.
+    stride_blocks: u16,
+}
+
+impl Extent {
+    /// `entry` holds `batch`.
+    pub(super) fn new(entry: Entry, object: &Object, batch: BatchNo, geometry: Geometry) -> Self {
+        let stride_bytes = record::bytes_for(geometry.batch_bytes as usize, object.name.as_bytes());
+        let first = geometry.run_start(batch) + entry.first_batch.into();
+        Self { entry, first, stride_blocks: (stride_bytes / BLOCK_BYTES) as u16 }
+    }
+
+    /// The batch after its last.
+    pub fn end(&self) -> BatchNo {
+        self.first + self.entry.batches.into()
+    }
+
+    pub(super) fn place_of(&self, batch: BatchNo) -> Place {
+        Place {
+            region: RegionNo(self.entry.region),
+            block: (self.entry.block + self.blocks_before(batch)).into(),
+        }
+    }
+
+    /// The entries for what lies before and after `batch`. Either may have no blocks.
+    pub(super) fn around(&self, batch: BatchNo) -> [Entry; 2] {
+        let (entry, before) = (self.entry, (batch - self.first) as u8);
+        let passed = self.blocks_before(batch + 1);
+        let left = Entry { blocks: self.blocks_before(batch), batches: before, ..entry };
+        let right = Entry {
+            block: entry.block + passed,
+            blocks: entry.blocks - passed,
+            first_batch: entry.first_batch + before + 1,
+            batches: entry.batches - before - 1,
+            head_blocks: 0,
+            ..entry
+        };
+        [left, right]
+    }
+
+    fn blocks_before(&self, batch: BatchNo) -> u16 {
+        let blocks = u16::from(self.entry.head_blocks) + (batch - self.first) as u16 * self.stride_blocks;
+        blocks.min(self.entry.blocks)
+    }
+}

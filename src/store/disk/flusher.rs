@@ -1,0 +1,224 @@
+//! The one task that writes to a disk. It turns runs into records, and keeps a region free ahead of the log.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
+
+use super::format::record::{Part, Record};
+use super::format::summary::{Entry, Key, Tag};
+use super::format::{BLOCK_BYTES, head};
+use super::log::Log;
+use super::reclaimer::reclaim_oldest;
+use super::volume::Health;
+use crate::name::{BatchNo, Geometry};
+use crate::store::object::Object;
+use crate::store::ram::Buffer;
+
+/// How long a write may stay in the device's volatile cache.
+const SYNC_AFTER: Duration = Duration::from_secs(1);
+
+/// Neighbouring batches of one run of an object.
+pub struct Run {
+    pub object: Arc<Object>,
+    pub first: BatchNo,
+    pub batches: Vec<Buffer>,
+    /// Their part of the write backlog.
+    pub backlog: Option<OwnedSemaphorePermit>,
+}
+
+pub enum Job {
+    /// Stores the batches, and the object's head unless that is there.
+    Store(Run),
+    /// Stores the object's head as it is now.
+    Describe(Arc<Object>),
+    Forget(Key, Tag),
+    /// Answers when all earlier jobs would survive a loss of power.
+    Flush(oneshot::Sender<()>),
+}
+
+pub struct Flusher {
+    log: Log,
+    geometry: Geometry,
+    /// Set once anything had to make way.
+    is_full: Arc<AtomicBool>,
+    /// Whether a free region holds the only durable copy of something that was carried over.
+    carried: bool,
+}
+
+impl Flusher {
+    pub fn new(log: Log, geometry: Geometry, is_full: Arc<AtomicBool>) -> Self {
+        Self { log, geometry, is_full, carried: false }
+    }
+
+    pub async fn run(mut self, mut jobs: mpsc::Receiver<Job>) {
+        while self.log.volume.health() == Health::Up {
+            let job = match jobs.try_recv() {
+                Ok(job) => Some(job),
+                Err(_) => self.write_and_wait(&mut jobs).await,
+            };
+            match job {
+                Some(Job::Store(run)) => self.store(run).await,
+                Some(Job::Describe(object)) => self.store_head(&object).await,
+                Some(Job::Forget(key, tag)) => self.forget(key, tag).await,
+                Some(Job::Flush(done)) => {
+                    self.log.write().await;
+                    self.log.sync().await;
+                    let _ = done.send(());
+                }
+                None => return,
+            }
+            if self.log.unsynced_since.is_some_and(|since| since.elapsed() >= SYNC_AFTER) {
+                self.log.write().await;
+                self.log.sync().await;
+            }
+            self.keep_index_within_limit().await;
+        }
+    }
+
+    async fn write_and_wait(&mut self, jobs: &mut mpsc::Receiver<Job>) -> Option<Job> {
+        self.log.write().await;
+        if let Some(since) = self.log.unsynced_since {
+            match tokio::time::timeout_at(since + SYNC_AFTER, jobs.recv()).await {
+                Ok(job) => return job,
+                Err(_) => self.log.sync().await,
+            }
+        }
+        jobs.recv().await
+    }
+
+    async fn store(&mut self, run: Run) {
+        let Run { object, mut first, batches, backlog } = run;
+        let mut needs_head = match self.stored_head(&object) {
+            // Another version has taken the name.
+            Some(tag) if tag != object.version.into() => return,
+            stored => stored.is_none(),
+        };
+        // A head shares an entry with batches only where it shares their key.
+        if needs_head && (batches.is_empty() || first >= self.geometry.run_end(BatchNo(0))) {
+            self.store_head(&object).await;
+            needs_head = false;
+        }
+        let mut rest = &batches[..];
+        while !rest.is_empty() && !object.is_retired() {
+            let Some(staged) = self.stage(&object, needs_head, first, rest).await else { break };
+            (needs_head, first, rest) = (false, first + staged as u64, &rest[staged..]);
+        }
+        self.log.hold(backlog);
+    }
+
+    async fn store_head(&mut self, object: &Object) {
+        if !object.is_retired() {
+            self.stage(object, true, BatchNo(0), &[]).await;
+        }
+    }
+
+    async fn forget(&mut self, key: Key, tag: Tag) {
+        self.make_room(0).await;
+        self.log.prepare_for(0, 0).await;
+        self.log.stage(Entry::tombstone(key, tag), Vec::new());
+    }
+
+    /// The version whose head the log holds under this object's name.
+    fn stored_head(&self, object: &Object) -> Option<Tag> {
+        let key = Key::of_name(self.log.volume.superblock.seed, &object.name);
+        let indexed = self.log.index.find(key, Entry::has_head).map(|entry| entry.tag);
+        self.log.staged().iter().filter(|entry| entry.key == key).fold(indexed, |head, entry| match entry {
+            _ if entry.has_head() => Some(entry.tag),
+            Entry { blocks: 0, tag, .. } => head.filter(|head| head != tag),
+            _ => head,
+        })
+    }
+
+    /// Stages one entry: the head if asked, and as many of `batches` as the region has room for. Returns
+    /// how many that is.
+    async fn stage(
+        &mut self,
+        object: &Object,
+        with_head: bool,
+        first: BatchNo,
+        batches: &[Buffer],
+    ) -> Option<usize> {
+        let (geometry, seed) = (self.geometry, self.log.volume.superblock.seed);
+        let record =
+            |part, payload| Record { name: object.name.as_bytes(), version: object.version, part, payload };
+        let head_payload = with_head.then(|| head::encode(&object.identity, &object.description()));
+        let head = head_payload.as_deref().map(|payload| record(Part::Head, payload));
+        let head_bytes = head.map_or(0, |head| head.bytes());
+        let bodies =
+            (0..).zip(batches).map(|(at, batch)| record(Part::Body(geometry.start_of(first + at)), batch));
+        let mut bodies: Vec<_> = bodies.collect();
+
+        let blocks_of =
+            |bodies: &[Record]| (head_bytes + bodies.iter().map(Record::bytes).sum::<usize>()) / BLOCK_BYTES;
+        let room = self.make_room(blocks_of(&bodies[..bodies.len().min(1)])).await;
+        while blocks_of(&bodies) > room {
+            bodies.pop()?;
+        }
+        let blocks = blocks_of(&bodies);
+        let own_bytes = head_bytes + bodies.iter().map(Record::tail_bytes).sum::<usize>();
+        self.log.prepare_for(blocks, own_bytes).await;
+
+        let mut own = self.log.volume.buffers.allocate(own_bytes)?;
+        let mut buffers = Vec::new();
+        let payloads = head.iter().map(|_| None).chain(batches.iter().map(Some));
+        for (record, in_swap) in head.iter().chain(&bodies).zip(payloads) {
+            let (own_start, whole_blocks) = (own.filled(), record.whole_blocks());
+            match in_swap {
+                Some(_) if whole_blocks.is_empty() => {}
+                Some(batch) => buffers.push(batch.clone().slice(0..whole_blocks.len())),
+                None => own.append(whole_blocks),
+            }
+            record.write_tail(seed, &mut own.spare()[..record.tail_bytes()]);
+            own.advance(record.tail_bytes());
+            buffers.push(own.share().slice(own_start..own.filled()));
+        }
+        let key = Key::of_run(seed, &object.name, object.version, geometry.run_of(first));
+        let entry = Entry {
+            blocks: blocks as u16,
+            first_batch: (first - geometry.run_start(first)) as u8,
+            batches: bodies.len() as u8,
+            head_blocks: (head_bytes / BLOCK_BYTES) as u8,
+            ..Entry::tombstone(key, object.version.into())
+        };
+        self.log.stage(entry, buffers);
+        Some(bodies.len())
+    }
+
+    /// Moves on until the open region has room for an entry of `blocks`, and returns the room that it has.
+    async fn make_room(&mut self, blocks: usize) -> usize {
+        loop {
+            match self.log.room_blocks() {
+                Some(room) if room >= blocks && !self.log.regions.free.is_empty() => return room,
+                // Reclaiming now, and not when the region is needed, leaves room for what it carries over.
+                _ if self.log.regions.free.is_empty() => self.reclaim().await,
+                _ => self.next_region().await,
+            }
+        }
+    }
+
+    async fn next_region(&mut self) {
+        self.log.close_region().await;
+        if std::mem::take(&mut self.carried) {
+            self.log.sync().await;
+        }
+        self.log.open_region();
+    }
+
+    async fn reclaim(&mut self) {
+        self.is_full.store(true, Relaxed);
+        self.carried |= reclaim_oldest(&mut self.log).await;
+    }
+
+    /// With small objects the index fills before the disk does.
+    async fn keep_index_within_limit(&mut self) {
+        while self.log.index.is_over_limit() {
+            if self.log.regions.closed.is_empty() {
+                self.next_region().await;
+            }
+            self.make_room(self.log.volume.superblock.region_blocks() / 8).await;
+            self.reclaim().await;
+        }
+    }
+}

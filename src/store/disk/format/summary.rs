@@ -1,0 +1,212 @@
+//! Summary blocks: lists of what a region holds, from which recovery rebuilds the index.
+//!
+//! Each write to a region starts with a summary of that write. A full region ends with a summary of all of
+//! them. So either kind makes up for damage to the other, and nothing is ever written in place.
+
+use std::ops::Range;
+
+use bytemuck::{Pod, Zeroable};
+use bytes::{Buf, BufMut};
+
+use super::superblock::RegionNo;
+use super::{BLOCK_BYTES, CHECKSUM_BYTES, Seed};
+use crate::name::{Name, RunNo};
+use crate::store::object::SequenceNo;
+
+const MAGIC: &[u8; 8] = b"FBSUMMRY";
+const HEADER_BYTES: usize = 48;
+const ENTRY_BYTES: usize = 24;
+pub const ENTRIES_PER_BLOCK: usize = (BLOCK_BYTES - HEADER_BYTES - CHECKSUM_BYTES) / ENTRY_BYTES;
+
+/// The hash under which a run is indexed. It only finds candidates: records say what they are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Key(pub u64);
+
+impl Key {
+    /// The key of an object's head and of its first run, which must be found by the name alone.
+    pub fn of_name(seed: Seed, name: &Name) -> Self {
+        Self(seed.absorb(name.as_bytes()).0)
+    }
+
+    pub fn of_run(seed: Seed, name: &Name, version: SequenceNo, run: RunNo) -> Self {
+        let named = Self::of_name(seed, name);
+        match run {
+            RunNo(0) => named,
+            RunNo(run) => Self(Seed(named.0).absorb([version.0, run].map(u64::to_le_bytes).as_flattened()).0),
+        }
+    }
+}
+
+/// Tells the versions under one key apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(transparent)]
+pub struct Tag(pub u32);
+
+impl From<SequenceNo> for Tag {
+    fn from(version: SequenceNo) -> Self {
+        Self(version.0 as u32)
+    }
+}
+
+/// Records that lie back to back: a head, neighbouring batches of one run, or the first and then the second.
+/// An entry of no blocks is a tombstone, which cancels the earlier entries with its key and tag.
+///
+/// The index holds millions of these, so it is packed into 24 bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Pod, Zeroable)]
+#[repr(C)]
+pub struct Entry {
+    pub key: Key,
+    pub tag: Tag,
+    /// Where it starts: the region, and the block in it.
+    pub region: u32,
+    pub block: u16,
+    pub blocks: u16,
+    /// Which batches of the run it holds.
+    pub first_batch: u8,
+    pub batches: u8,
+    /// 0 without a head.
+    pub head_blocks: u8,
+    /// Recent hits, up to [`Entry::MAX_USES`].
+    pub uses: u8,
+}
+
+impl Entry {
+    pub const MAX_USES: u8 = 3;
+
+    pub fn tombstone(key: Key, tag: Tag) -> Self {
+        Self { key, tag, ..Self::zeroed() }
+    }
+
+    pub fn has_head(&self) -> bool {
+        self.head_blocks > 0
+    }
+
+    pub fn batch_range(&self) -> Range<u8> {
+        self.first_batch..self.first_batch.saturating_add(self.batches)
+    }
+
+    pub fn bytes(&self) -> usize {
+        usize::from(self.blocks) * BLOCK_BYTES
+    }
+
+    /// Only its batches. Without any, it has no blocks.
+    pub fn without_head(self) -> Self {
+        let head = u16::from(self.head_blocks);
+        Self { block: self.block + head, blocks: self.blocks - head, head_blocks: 0, ..self }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    /// Lists the records that follow it.
+    Write,
+    /// One of the `parts` blocks at a region's end that list all its records.
+    Closing { parts: usize },
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Summary {
+    pub kind: Kind,
+    /// When the log entered the region. It tells this turn's summaries from those of earlier turns.
+    pub opened: SequenceNo,
+    /// Higher than any version or summary before it.
+    pub written: SequenceNo,
+    pub entries: Vec<Entry>,
+}
+
+/// A block's place. It is part of the checksum, so a summary that lands elsewhere is void.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Place {
+    pub region: RegionNo,
+    pub block: usize,
+}
+
+impl Place {
+    fn seed(self, seed: Seed) -> Seed {
+        seed.absorb([self.region.0, self.block as u32].map(u32::to_le_bytes).as_flattened())
+    }
+}
+
+impl Summary {
+    /// Takes at most [`ENTRIES_PER_BLOCK`] entries.
+    pub fn encode(&self, seed: Seed, place: Place, block: &mut [u8]) {
+        block.fill(0);
+        let (mut header, mut out) = block.split_at_mut(HEADER_BYTES);
+        header.put_slice(MAGIC);
+        header.put_u64_le(self.opened.0);
+        header.put_u64_le(self.written.0);
+        header.put_u16_le(match self.kind {
+            Kind::Write => 0,
+            Kind::Closing { parts } => parts as u16,
+        });
+        header.put_u16_le(self.entries.len() as u16);
+        for entry in &self.entries {
+            out.put_u64_le(entry.key.0);
+            out.put_u32_le(entry.tag.0);
+            out.put_u16_le(entry.block);
+            out.put_u16_le(entry.blocks);
+            out.put_slice(&[entry.first_batch, entry.batches, entry.head_blocks, entry.uses, 0, 0, 0, 0]);
+        }
+        place.seed(seed).sign(block);
+    }
+
+    pub fn decode(seed: Seed, place: Place, block: &[u8]) -> Option<Self> {
+        let mut header = block.strip_prefix(MAGIC)?;
+        if block.len() != BLOCK_BYTES || !place.seed(seed).has_signed(block) {
+            return None;
+        }
+        let [opened, written] = [(); 2].map(|()| SequenceNo(header.get_u64_le()));
+        let kind = match header.get_u16_le() {
+            0 => Kind::Write,
+            parts => Kind::Closing { parts: parts.into() },
+        };
+        let entries = block[HEADER_BYTES..].chunks_exact(ENTRY_BYTES).take(header.get_u16_le().into());
+        let entries = entries.map(|mut fields| Entry {
+            key: Key(fields.get_u64_le()),
+            tag: Tag(fields.get_u32_le()),
+            region: place.region.0,
+            block: fields.get_u16_le(),
+            blocks: fields.get_u16_le(),
+            first_batch: fields.get_u8(),
+            batches: fields.get_u8(),
+            head_blocks: fields.get_u8(),
+            uses: fields.get_u8(),
+        });
+        Some(Self { kind, opened, written, entries: entries.collect() })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded(128))]
+
+        #[test]
+        fn it_reads_back_only_undamaged_and_in_its_place(
+            entries in prop::collection::vec(any::<[u64; 3]>(), 0..=ENTRIES_PER_BLOCK),
+            parts in prop::option::of(1usize..100),
+            (opened, written) in any::<(u64, u64)>(),
+            bit in 0..BLOCK_BYTES * 8,
+        ) {
+            let summary = Summary {
+                kind: parts.map_or(Kind::Write, |parts| Kind::Closing { parts }),
+                opened: SequenceNo(opened),
+                written: SequenceNo(written),
+                entries: entries.into_iter().map(|raw| Entry { region: 5, ..bytemuck::cast(raw) }).collect(),
+            };
+            let place = Place { region: RegionNo(5), block: 9 };
+            let mut block = [0xAA; BLOCK_BYTES];
+            summary.encode(Seed(1), place, &mut block);
+
+            prop_assert_eq!(Summary::decode(Seed(1), place, &block), Some(summary));
+            prop_assert_eq!(Summary::decode(Seed(1), Place { block: 10, ..place }, &block), None);
+            block[bit / 8] ^= 1 << (bit % 8);
+            prop_assert_eq!(Summary::decode(Seed(1), place, &block), None);
+        }
+    }
+}

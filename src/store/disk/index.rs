@@ -1,0 +1,196 @@
+//! The index of one SSD: from a hash to a run of batches. Names and headers stay on the SSD.
+//!
+//! It changes by [`Index::apply`] in the order of the log, both while writing and in recovery, so the two
+//! arrive at the same index.
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::format::summary::{Entry, Key, Tag};
+use super::format::superblock::RegionNo;
+use super::table::Table;
+
+/// What an entry costs when its table has just grown, and a little for tables that fill unevenly.
+pub const BYTES_PER_ENTRY: usize = 48;
+
+/// Tables grow one at a time, so a lookup never waits long for that.
+const MAX_TABLES: usize = 256;
+const ENTRIES_PER_TABLE: usize = 16_384;
+
+pub struct Index {
+    tables: Box<[Mutex<Table>]>,
+    max_entries: usize,
+    entries: AtomicUsize,
+    stored_bytes: AtomicUsize,
+}
+
+impl Index {
+    pub fn new(limit_bytes: usize) -> Self {
+        let max_entries = limit_bytes / BYTES_PER_ENTRY;
+        let tables = (max_entries / ENTRIES_PER_TABLE).clamp(1, MAX_TABLES);
+        Self {
+            tables: (0..tables).map(|_| Mutex::default()).collect(),
+            max_entries,
+            entries: AtomicUsize::new(0),
+            stored_bytes: AtomicUsize::new(0),
+        }
+    }
+
+    pub fn max_entries(&self) -> usize {
+        self.max_entries
+    }
+
+    /// The log evicts while this holds.
+    pub fn is_over_limit(&self) -> bool {
+        self.entries.load(Relaxed) > self.max_entries
+    }
+
+    /// RAM in use.
+    pub fn bytes(&self) -> usize {
+        self.tables.iter().map(|table| table.lock().bytes()).sum()
+    }
+
+    /// How much of the SSD the entries cover.
+    pub fn stored_bytes(&self) -> usize {
+        self.stored_bytes.load(Relaxed)
+    }
+
+    pub fn find(&self, key: Key, matches: impl Fn(&Entry) -> bool) -> Option<Entry> {
+        self.table(key).with_key(key).find(|entry| matches(entry)).copied()
+    }
+
+    /// The entries with `key` that lie in `region`.
+    pub fn find_in(&self, key: Key, region: RegionNo) -> Vec<Entry> {
+        self.table(key).with_key(key).filter(|entry| entry.region == region.0).copied().collect()
+    }
+
+    /// Every key that has an entry in `region`. This reads the whole index.
+    pub fn keys_in(&self, region: RegionNo) -> Vec<Key> {
+        let mut keys = Vec::new();
+        for table in &self.tables {
+            keys.extend(
+                table.lock().entries().filter(|entry| entry.region == region.0).map(|entry| entry.key),
+            );
+        }
+        keys
+    }
+
+    /// Counts a hit.
+    pub fn touch(&self, key: Key, tag: Tag) {
+        self.table(key).edit(key, |entry| {
+            entry.uses = entry.uses.saturating_add(u8::from(entry.tag == tag)).min(Entry::MAX_USES);
+        });
+    }
+
+    /// Takes in the log's next entry, and drops what it supersedes. A key has at most one head.
+    pub fn apply(&self, new: Entry) {
+        let covers = |old: &Entry| {
+            new.first_batch <= old.first_batch && old.batch_range().end <= new.batch_range().end
+        };
+        let mut table = self.table(new.key);
+        self.rewrite(&mut table, new.key, |old| match (old.tag == new.tag, new.has_head()) {
+            (true, _) if new.blocks == 0 => None,
+            (false, true) => None,
+            (false, false) => Some(old),
+            (true, true) => Some(old.without_head()).filter(|old| !covers(old)),
+            (true, false) => Some(old).filter(|old| old.has_head() || !covers(old)),
+        });
+        self.add(&mut table, new);
+    }
+
+    /// Puts `parts` in the place of `entry`, and tells whether that was still there.
+    pub fn replace(&self, entry: &Entry, parts: &[Entry]) -> bool {
+        let mut table = self.table(entry.key);
+        let mut found = false;
+        self.rewrite(&mut table, entry.key, |old| {
+            let is_it = Entry { uses: entry.uses, ..old } == *entry;
+            found |= is_it;
+            (!is_it).then_some(old)
+        });
+        parts.iter().filter(|_| found).for_each(|part| self.add(&mut table, *part));
+        found
+    }
+
+    pub fn remove_in(&self, key: Key, region: RegionNo) {
+        self.rewrite(&mut self.table(key), key, |old| (old.region != region.0).then_some(old));
+    }
+
+    fn table(&self, key: Key) -> MutexGuard<'_, Table> {
+        self.tables[(((key.0 >> 32) * self.tables.len() as u64) >> 32) as usize].lock()
+    }
+
+    fn add(&self, table: &mut Table, entry: Entry) {
+        // If the system has no memory for a larger table, the entry is lost as if it were evicted.
+        if entry.blocks > 0 && table.insert(entry).is_ok() {
+            self.entries.fetch_add(1, Relaxed);
+            self.stored_bytes.fetch_add(entry.bytes(), Relaxed);
+        }
+    }
+
+    /// Shrinks or removes each entry with `key`.
+    fn rewrite(&self, table: &mut Table, key: Key, mut remains: impl FnMut(Entry) -> Option<Entry>) {
+        table.edit(key, |entry| {
+            let before = entry.bytes();
+            *entry = remains(*entry).unwrap_or(Entry::tombstone(key, entry.tag));
+            self.stored_bytes.fetch_sub(before - entry.bytes(), Relaxed);
+            self.entries.fetch_sub(usize::from(entry.blocks == 0), Relaxed);
+        });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::disk::format::BLOCK_BYTES;
+
+    const KEY: Key = Key(42);
+
+    /// One block for a head, and one for each batch.
+    fn entry(tag: u32, region: u32, head_blocks: u8, batches: std::ops::Range<u8>) -> Entry {
+        let (first_batch, batches) = (batches.start, batches.len() as u8);
+        let blocks = u16::from(head_blocks + batches);
+        Entry {
+            key: KEY,
+            tag: Tag(tag),
+            region,
+            block: 1,
+            blocks,
+            first_batch,
+            batches,
+            head_blocks,
+            uses: 0,
+        }
+    }
+
+    fn after(log: &[Entry]) -> Vec<Entry> {
+        let index = Index::new(1 << 20);
+        log.iter().for_each(|entry| index.apply(*entry));
+        let left: Vec<_> = (0..9).flat_map(|region| index.find_in(KEY, RegionNo(region))).collect();
+        assert_eq!(
+            index.stored_bytes(),
+            left.iter().map(|entry| usize::from(entry.blocks) * BLOCK_BYTES).sum::<usize>()
+        );
+        left
+    }
+
+    #[test]
+    fn a_new_head_of_the_same_version_keeps_the_batches() {
+        let (first, refreshed) = (entry(1, 0, 1, 0..8), entry(1, 1, 1, 0..0));
+        assert_eq!(after(&[first, refreshed]), [first.without_head(), refreshed]);
+    }
+
+    #[test]
+    fn a_new_version_or_a_tombstone_drops_the_old() {
+        let (old, new) = (entry(1, 0, 1, 0..8), entry(2, 1, 1, 0..2));
+        assert_eq!(after(&[old, new]), [new]);
+        assert_eq!(after(&[old, Entry::tombstone(KEY, Tag(1))]), []);
+        assert_eq!(after(&[new, Entry::tombstone(KEY, Tag(1))]), [new]);
+    }
+
+    #[test]
+    fn a_copy_replaces_what_it_covers_and_no_more() {
+        let (low, high, copy) = (entry(1, 0, 0, 0..3), entry(1, 1, 0, 5..8), entry(1, 2, 0, 4..8));
+        assert_eq!(after(&[low, high, copy]), [low, copy]);
+    }
+}

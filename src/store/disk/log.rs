@@ -1,0 +1,176 @@
+//! The log: gathers records into large sequential writes, and moves from region to region.
+//!
+//! An entry reaches the index only after its records have reached the device.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::Instant;
+
+use super::format::BLOCK_BYTES;
+use super::format::summary::{ENTRIES_PER_BLOCK, Entry, Kind, Place, Summary};
+use super::format::superblock::RegionNo;
+use super::index::Index;
+use super::io::MAX_BUFFERS;
+use super::volume::Volume;
+use crate::name::Geometry;
+use crate::store::object::{Sequence, SequenceNo};
+use crate::store::ram::Buffer;
+
+/// The longest write, its summary included. Recovery relies on it to get past a damaged summary.
+pub const MAX_WRITE_BLOCKS: usize = 1024;
+
+/// A head, and two for each batch.
+const MAX_BUFFERS_PER_ENTRY: usize = 1 + 2 * Geometry::MAX_RUN_BATCHES as usize;
+
+/// One visit of the log to one region.
+#[derive(Clone, Copy)]
+pub struct Turn {
+    pub region: RegionNo,
+    pub opened: SequenceNo,
+}
+
+pub struct OpenRegion {
+    pub turn: Turn,
+    pub next_block: usize,
+    pub entries: Vec<Entry>,
+}
+
+/// Regions go from `free` through `open` to `closed` and back, each queue oldest first. So a record is always
+/// overwritten before the tombstone that cancels it.
+#[derive(Default)]
+pub struct Regions {
+    pub free: VecDeque<RegionNo>,
+    pub open: Option<OpenRegion>,
+    pub closed: VecDeque<Turn>,
+}
+
+/// The next write.
+#[derive(Default)]
+struct Staged {
+    entries: Vec<Entry>,
+    buffers: Vec<Buffer>,
+    blocks: usize,
+    backlog: Vec<OwnedSemaphorePermit>,
+}
+
+pub struct Log {
+    pub volume: Arc<Volume>,
+    pub index: Arc<Index>,
+    pub regions: Regions,
+    /// When the oldest write that may not survive a loss of power was made.
+    pub unsynced_since: Option<Instant>,
+    sequence: Arc<Sequence>,
+    staged: Staged,
+}
+
+impl Log {
+    pub fn new(volume: Arc<Volume>, index: Arc<Index>, sequence: Arc<Sequence>, regions: Regions) -> Self {
+        Self { volume, index, regions, unsynced_since: None, sequence, staged: Staged::default() }
+    }
+
+    /// How many blocks one more entry may have in the open region, if it has room for an entry at all.
+    pub fn room_blocks(&self) -> Option<usize> {
+        let open = self.regions.open.as_ref()?;
+        let closing_summary =
+            (open.entries.len() + self.staged.entries.len() + 1).div_ceil(ENTRIES_PER_BLOCK);
+        // The entry may go into a write of its own, after the staged one.
+        let write_summaries = 1 + usize::from(!self.staged.entries.is_empty());
+        let taken = open.next_block + self.staged.blocks + write_summaries + closing_summary;
+        self.volume.superblock.region_blocks().checked_sub(taken)
+    }
+
+    pub fn staged(&self) -> &[Entry] {
+        &self.staged.entries
+    }
+
+    /// Writes what is staged if an entry of `blocks`, which takes `own_bytes` of the disk's own buffers,
+    /// could not join it.
+    pub async fn prepare_for(&mut self, blocks: usize, own_bytes: usize) {
+        let pool = &self.volume.buffers;
+        if self.staged.entries.len() == ENTRIES_PER_BLOCK
+            || 1 + self.staged.blocks + blocks > MAX_WRITE_BLOCKS
+            || 1 + self.staged.buffers.len() + MAX_BUFFERS_PER_ENTRY > MAX_BUFFERS
+            || pool.used_bytes() + own_bytes + BLOCK_BYTES > pool.capacity()
+        {
+            self.write().await;
+        }
+    }
+
+    /// Adds an entry to the next write, after [`Self::room_blocks`] and [`Self::prepare_for`] allowed it.
+    pub fn stage(&mut self, entry: Entry, buffers: Vec<Buffer>) {
+        let Some(open) = &self.regions.open else { return };
+        let block = (open.next_block + 1 + self.staged.blocks) as u16;
+        self.staged.entries.push(Entry { region: open.turn.region.0, block, ..entry });
+        self.staged.blocks += usize::from(entry.blocks);
+        self.staged.buffers.extend(buffers);
+    }
+
+    /// Keeps a part of the write backlog taken until the staged buffers are let go.
+    pub fn hold(&mut self, backlog: Option<OwnedSemaphorePermit>) {
+        self.staged.backlog.extend(backlog);
+    }
+
+    /// Writes what is staged. If that fails, its blocks are passed over and its content is not stored.
+    pub async fn write(&mut self) {
+        let staged = std::mem::take(&mut self.staged);
+        let Some(mut open) = self.regions.open.take_if(|_| !staged.entries.is_empty()) else { return };
+        let place = Place { region: open.turn.region, block: open.next_block };
+        open.next_block += 1 + staged.blocks;
+        let written =
+            self.write_summaries(open.turn, place, Kind::Write, &staged.entries, &staged.buffers).await;
+        // A tombstone holds even if it is not written: the closing summary is its second chance.
+        for entry in staged.entries.into_iter().filter(|entry| written.is_some() || entry.blocks == 0) {
+            self.index.apply(entry);
+            open.entries.push(entry);
+        }
+        self.regions.open = Some(open);
+    }
+
+    pub async fn close_region(&mut self) {
+        self.write().await;
+        let Some(OpenRegion { turn, entries, .. }) = self.regions.open.take() else { return };
+        let parts = entries.len().div_ceil(ENTRIES_PER_BLOCK);
+        if parts > 0 {
+            let place = Place { region: turn.region, block: self.volume.superblock.region_blocks() - parts };
+            self.write_summaries(turn, place, Kind::Closing { parts }, &entries, &[]).await;
+        }
+        self.regions.closed.push_back(turn);
+    }
+
+    /// Enters the next free region, if there is one.
+    pub fn open_region(&mut self) {
+        self.regions.open = self.regions.free.pop_front().map(|region| OpenRegion {
+            turn: Turn { region, opened: self.sequence.next() },
+            next_block: 0,
+            entries: Vec::new(),
+        });
+    }
+
+    pub async fn sync(&mut self) {
+        if self.unsynced_since.take().is_some() {
+            self.volume.sync().await;
+        }
+    }
+
+    /// Writes as many summary blocks as `entries` need, and `records` behind them.
+    async fn write_summaries(
+        &mut self,
+        turn: Turn,
+        place: Place,
+        kind: Kind,
+        entries: &[Entry],
+        records: &[Buffer],
+    ) -> Option<()> {
+        let parts = entries.chunks(ENTRIES_PER_BLOCK);
+        let mut blocks = self.volume.buffers.allocate(parts.len() * BLOCK_BYTES)?;
+        let written = self.sequence.next();
+        for ((part, out), block) in parts.zip(blocks.spare().chunks_mut(BLOCK_BYTES)).zip(place.block..) {
+            let summary = Summary { kind, opened: turn.opened, written, entries: part.to_vec() };
+            summary.encode(self.volume.superblock.seed, Place { block, ..place }, out);
+        }
+        self.unsynced_since.get_or_insert_with(Instant::now);
+        self.volume.write(place, [&[blocks.into_full()], records].concat()).await
+    }
+}

@@ -1,0 +1,174 @@
+//! One version of one named object: everything about it but its bytes.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use bytes::Bytes;
+use parking_lot::RwLock;
+
+use crate::name::Name;
+use crate::policy::Price;
+
+/// Stands for one [`Object`] in RAM. It is never reused, so it is exact where a hash would not be.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ObjectId(u64);
+
+impl ObjectId {
+    pub fn next() -> Self {
+        static LAST: AtomicU64 = AtomicU64::new(0);
+        Self(LAST.fetch_add(1, Relaxed))
+    }
+}
+
+/// Orders what the store does: versions of objects, and writes to the log.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct SequenceNo(pub u64);
+
+/// Hands out rising sequence numbers. They follow the clock, in microseconds, so that numbers which a
+/// crash lost are not handed out again.
+#[derive(Default)]
+pub struct Sequence(AtomicU64);
+
+impl Sequence {
+    pub fn next(&self) -> SequenceNo {
+        self.pass(SequenceNo(since_epoch(SystemTime::now()).as_micros() as u64));
+        SequenceNo(self.0.fetch_add(1, Relaxed))
+    }
+
+    /// Makes every later number higher than `seen`.
+    pub fn pass(&self, seen: SequenceNo) {
+        self.0.fetch_max(seen.0.saturating_add(1), Relaxed);
+    }
+}
+
+/// Wall-clock time, which outlives a restart, in milliseconds since 1970.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Timestamp(pub u64);
+
+impl Timestamp {
+    pub fn now() -> Self {
+        SystemTime::now().into()
+    }
+
+    /// Zero if `earlier` is not.
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_millis(self.0.saturating_sub(earlier.0))
+    }
+
+    pub fn plus(self, time: Duration) -> Self {
+        Self(self.0.saturating_add(time.as_millis() as u64))
+    }
+
+    pub fn minus(self, time: Duration) -> Self {
+        Self(self.0.saturating_sub(time.as_millis() as u64))
+    }
+}
+
+impl From<SystemTime> for Timestamp {
+    fn from(time: SystemTime) -> Self {
+        Self(since_epoch(time).as_millis() as u64)
+    }
+}
+
+fn since_epoch(time: SystemTime) -> Duration {
+    time.duration_since(UNIX_EPOCH).unwrap_or_default()
+}
+
+/// What makes one version's bytes differ from another's.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Identity {
+    pub length: u64,
+    /// Equal for two answers only if their bytes are. Without one, parts of two answers are never joined.
+    pub validator: Option<Bytes>,
+}
+
+impl Identity {
+    pub fn is_provably(&self, other: &Self) -> bool {
+        self.validator.is_some() && self == other
+    }
+}
+
+/// What an upstream said about an object. It can change while the bytes do not.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Description {
+    /// When its age was zero.
+    pub born: Timestamp,
+    pub expires: Timestamp,
+    /// Of the link that it came over.
+    pub price: Price,
+    /// What the face needs to answer with it, such as headers. Opaque to router and store.
+    pub attributes: Bytes,
+}
+
+impl Description {
+    /// The most bytes of attributes and validator together.
+    pub const MAX_TEXT_BYTES: usize = 32 << 10;
+}
+
+pub struct Object {
+    pub id: ObjectId,
+    pub name: Name,
+    pub version: SequenceNo,
+    pub identity: Identity,
+    description: RwLock<Arc<Description>>,
+    listed: AtomicBool,
+    written: AtomicBool,
+    retired: AtomicBool,
+}
+
+impl Object {
+    pub fn new(name: Name, version: SequenceNo, identity: Identity, description: Description) -> Self {
+        let description = RwLock::new(Arc::new(description));
+        let [listed, written, retired] = <[AtomicBool; 3]>::default();
+        Self { id: ObjectId::next(), name, version, identity, description, listed, written, retired }
+    }
+
+    pub fn length(&self) -> u64 {
+        self.identity.length
+    }
+
+    pub fn description(&self) -> Arc<Description> {
+        self.description.read().clone()
+    }
+
+    pub fn is_fresh(&self, now: Timestamp) -> bool {
+        now < self.description.read().expires
+    }
+
+    /// Whether it was dropped or replaced. Its viewers may finish, but nothing more of it is stored.
+    pub fn is_retired(&self) -> bool {
+        self.retired.load(Relaxed)
+    }
+
+    /// Whether the directory has it, so that a new viewer would find it.
+    pub(super) fn is_listed(&self) -> bool {
+        self.listed.load(Relaxed)
+    }
+
+    pub(super) fn set_listed(&self, listed: bool) {
+        self.listed.store(listed, Relaxed);
+    }
+
+    /// Whether an SSD has, or may be about to have, any of it.
+    pub(super) fn was_written(&self) -> bool {
+        self.written.load(Relaxed)
+    }
+
+    pub(super) fn mark_written(&self) {
+        self.written.store(true, Relaxed);
+    }
+
+    pub(super) fn describe(&self, description: Description) {
+        *self.description.write() = Arc::new(description);
+    }
+
+    pub(super) fn retire(&self) {
+        self.retired.store(true, Relaxed);
+    }
+
+    pub(super) fn text_bytes(&self) -> usize {
+        let validator = self.identity.validator.as_ref().map_or(0, Bytes::len);
+        self.name.as_bytes().len() + validator + self.description.read().attributes.len()
+    }
+}

@@ -1,0 +1,90 @@
+//! Divides `ram.size` among its users. Each part is a hard limit of its own, so the sum is one too.
+
+use crate::config::units::rounded_size;
+use crate::config::{Invalid, Settings};
+use crate::metrics::RamRegion;
+use crate::store::disk::{INDEX_BYTES_PER_ENTRY, WRITE_BUFFER_BYTES};
+
+/// The index gets an entry for each so many bytes of SSD...
+const EXPECTED_RUN_BYTES: u64 = 128 << 10;
+/// ...and more, as long as they cost no more than a 32nd of the RAM, down to objects of this size.
+const SMALLEST_RUN_BYTES: u64 = 8 << 10;
+
+const MIN_SWAP_BATCHES: u64 = 16;
+
+#[derive(Debug)]
+pub struct Budget {
+    pub sov_bytes: usize,
+    pub swap_bytes: usize,
+    pub directory_bytes: usize,
+    pub write_buffer_bytes: usize,
+    /// For each disk.
+    pub index_bytes: Vec<usize>,
+}
+
+impl Budget {
+    pub fn new(settings: &Settings, disk_bytes: &[u64]) -> Result<Self, Invalid> {
+        let ram = settings.ram.size.0;
+        let all_disks: u64 = disk_bytes.iter().sum();
+        let index_for = |run_bytes: u64| all_disks / run_bytes * INDEX_BYTES_PER_ENTRY as u64;
+        let index =
+            index_for(EXPECTED_RUN_BYTES).max(index_for(SMALLEST_RUN_BYTES).min(ram / 32)).min(ram / 3);
+        let directory = ram / 16;
+        let write_buffers = (disk_bytes.len() * WRITE_BUFFER_BYTES) as u64;
+
+        let content = ram.saturating_sub(index + directory + write_buffers);
+        let sov = (content as f64 * settings.ram.sov_share.0) as u64;
+        let least_swap = MIN_SWAP_BATCHES * settings.geometry.sizes().batch_bytes;
+        if content - sov < least_swap {
+            let key = if content < least_swap { "ram.size" } else { "ram.sov_share" };
+            let [least, found] = [least_swap, content - sov].map(rounded_size);
+            let problem = format!(
+                "expected at least {least} to be left for Swap, found {found}; raise ram.size or lower ram.sov_share"
+            );
+            return Err(Invalid::new(key, problem));
+        }
+        let share_of_index =
+            |&bytes: &u64| (u128::from(index) * u128::from(bytes) / u128::from(all_disks)) as usize;
+        Ok(Self {
+            sov_bytes: sov as usize,
+            swap_bytes: (content - sov) as usize,
+            directory_bytes: directory as usize,
+            write_buffer_bytes: write_buffers as usize,
+            index_bytes: disk_bytes.iter().map(share_of_index).collect(),
+        })
+    }
+
+    pub fn by_region(&self) -> [(RamRegion, usize); 5] {
+        [
+            (RamRegion::Sov, self.sov_bytes),
+            (RamRegion::Swap, self.swap_bytes),
+            (RamRegion::Directory, self.directory_bytes),
+            (RamRegion::Index, self.index_bytes.iter().sum()),
+            (RamRegion::WriteBuffers, self.write_buffer_bytes),
+        ]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded(256))]
+
+        #[test]
+        fn the_parts_use_the_budget_and_never_exceed_it(
+            ram in 32u64 << 20..1 << 36,
+            sov_share in 0.0..0.7,
+            disks in prop::collection::vec(16u64 << 20..1 << 44, 0..4),
+        ) {
+            let mut settings = Settings::default();
+            (settings.ram.size.0, settings.ram.sov_share.0) = (ram, sov_share);
+            let budget = Budget::new(&settings, &disks).unwrap();
+            let sum: u64 = budget.by_region().iter().map(|(_, bytes)| *bytes as u64).sum();
+            prop_assert!(sum <= ram && ram - sum < 4);
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! The free parts of an arena. Best fit, so that small buffers gather in small holes and leave the large
+//! ones whole; neighbours merge when they are given back.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+pub struct Holes {
+    length_by_start: BTreeMap<usize, usize>,
+    by_length_and_start: BTreeSet<(usize, usize)>,
+}
+
+impl Holes {
+    pub fn new(capacity: usize) -> Self {
+        let mut holes = Self { length_by_start: BTreeMap::new(), by_length_and_start: BTreeSet::new() };
+        holes.add(0, capacity);
+        holes
+    }
+
+    /// A range that overlaps no other that is taken.
+    pub fn take(&mut self, length: usize) -> Option<Range<usize>> {
+        let &(hole_length, start) = self.by_length_and_start.range((length, 0)..).next()?;
+        self.remove(start, hole_length);
+        self.add(start + length, hole_length - length);
+        Some(start..start + length)
+    }
+
+    pub fn give_back(&mut self, mut range: Range<usize>) {
+        if let Some(&length) = self.length_by_start.get(&range.end) {
+            self.remove(range.end, length);
+            range.end += length;
+        }
+        if let Some((&start, &length)) = self.length_by_start.range(..range.start).next_back()
+            && start + length == range.start
+        {
+            self.remove(start, length);
+            range.start = start;
+        }
+        self.add(range.start, range.len());
+    }
+
+    fn add(&mut self, start: usize, length: usize) {
+        if length > 0 {
+            self.length_by_start.insert(start, length);
+            self.by_length_and_start.insert((length, start));
+        }
+    }
+
+    fn remove(&mut self, start: usize, length: usize) {
+        self.length_by_start.remove(&start);
+        self.by_length_and_start.remove(&(length, start));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded(256))]
+
+        #[test]
+        fn ranges_never_overlap_and_merge_back_into_one(
+            steps in prop::collection::vec((1usize..40, any::<Option<prop::sample::Index>>()), 0..200),
+        ) {
+            let mut holes = Holes::new(256);
+            let mut is_taken = [false; 256];
+            let mut taken: Vec<Range<usize>> = Vec::new();
+            for (length, release) in steps {
+                match holes.take(length) {
+                    Some(range) => {
+                        prop_assert!(range.len() == length && !is_taken[range.clone()].contains(&true));
+                        is_taken[range.clone()].fill(true);
+                        taken.push(range);
+                    }
+                    None => prop_assert!(is_taken.windows(length).all(|window| window.contains(&true))),
+                }
+                if let Some(which) = release.filter(|_| !taken.is_empty()) {
+                    let range = taken.swap_remove(which.index(taken.len()));
+                    is_taken[range.clone()].fill(false);
+                    holes.give_back(range);
+                }
+            }
+            taken.into_iter().for_each(|range| holes.give_back(range));
+            prop_assert_eq!(holes.take(256), Some(0..256));
+        }
+    }
+}

@@ -1,0 +1,14 @@
+//! The fast tier: what RAM holds, and the budget that it shares.
+
+mod budget;
+mod directory;
+mod holes;
+mod pool;
+mod sov;
+mod swap;
+
+pub use budget::Budget;
+pub use directory::Directory;
+pub use pool::{Buffer, BufferMut, PAGE_BYTES, Pool};
+pub use sov::Sov;
+pub use swap::{Ahead, Reach, Standing, Swap};

@@ -1,0 +1,267 @@
+//! Swap: batches on their way to viewers or to the SSD.
+//!
+//! Batches that were read leave in LRU order. One that was brought ahead of its viewer outlives them all,
+//! and only a viewer that needs a buffer now can push it out. Read-ahead may fill half of Swap, and deep
+//! read-ahead a quarter, so under pressure it shrinks before anything else.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hashlink::LinkedHashMap;
+use parking_lot::Mutex;
+use prometheus::IntCounter;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::Instant;
+
+use super::pool::{Buffer, BufferMut, PAGE_BYTES, Pool};
+use crate::metrics::{By, Prefetched};
+use crate::name::BatchNo;
+use crate::store::object::ObjectId;
+
+/// After this long, a batch's viewer has paused or gone, and the batch loses its protection.
+const UNREAD_LIFETIME: Duration = Duration::from_secs(30);
+
+/// How long a viewer waits for a buffer while sockets and devices hold all of them.
+const BUFFER_WAIT: Duration = Duration::from_secs(10);
+
+/// Each entry's bookkeeping is on the heap. Swap pays for one entry in each `BYTES_PER_ENTRY`.
+const ENTRY_HEAP_BYTES: usize = 256;
+const BYTES_PER_ENTRY: usize = 16 << 10;
+
+type Key = (ObjectId, BatchNo);
+
+/// A part of the read-ahead allowance, held from the start of a read until the batch's first use.
+pub struct Ahead(#[expect(dead_code, reason = "held for its drop")] OwnedSemaphorePermit);
+
+/// How far ahead of its viewer a batch is.
+#[derive(Clone, Copy)]
+pub enum Reach {
+    Next,
+    Deep,
+}
+
+/// How a batch enters Swap.
+pub enum Standing {
+    /// A viewer has it, or none is expected.
+    Read,
+    /// A link brought it ahead of its viewer.
+    Fetched(Ahead),
+    /// An SSD brought it ahead of its viewer. Its fate is counted.
+    Prefetched(Ahead),
+}
+
+struct Unread {
+    buffer: Buffer,
+    standing: Standing,
+    since: Instant,
+}
+
+#[derive(Default)]
+struct Batches {
+    read: LinkedHashMap<Key, Buffer>,
+    unread: LinkedHashMap<Key, Unread>,
+}
+
+pub struct Swap {
+    pub pool: Arc<Pool>,
+    batches: Mutex<Batches>,
+    max_entries: usize,
+    ahead_bytes: Arc<Semaphore>,
+    /// Those who wait for a buffer, in order.
+    queue: tokio::sync::Mutex<()>,
+    outcomes: By<Prefetched, IntCounter>,
+}
+
+impl Swap {
+    pub fn new(bytes: usize, outcomes: By<Prefetched, IntCounter>) -> io::Result<Self> {
+        let max_entries = bytes / BYTES_PER_ENTRY;
+        let pool = Pool::new(bytes - max_entries * ENTRY_HEAP_BYTES, PAGE_BYTES)?;
+        Ok(Self {
+            ahead_bytes: Arc::new(Semaphore::new(pool.capacity() / 2)),
+            pool,
+            batches: Mutex::default(),
+            max_entries,
+            queue: tokio::sync::Mutex::new(()),
+            outcomes,
+        })
+    }
+
+    /// The batch, for a viewer to read.
+    pub fn get(&self, object: ObjectId, batch: BatchNo) -> Option<Buffer> {
+        let key = (object, batch);
+        let mut batches = self.batches.lock();
+        self.release(&mut batches, key, Prefetched::Used);
+        batches.read.to_back(&key).cloned()
+    }
+
+    /// Whether the batch is here. Whoever asks will want it soon, so it moves away from eviction.
+    pub fn expect(&self, object: ObjectId, batch: BatchNo) -> bool {
+        let mut batches = self.batches.lock();
+        batches.read.to_back(&(object, batch)).is_some() || batches.unread.contains_key(&(object, batch))
+    }
+
+    pub fn insert(&self, object: ObjectId, batch: BatchNo, buffer: Buffer, standing: Standing) {
+        let key = (object, batch);
+        let mut batches = self.batches.lock();
+        self.release(&mut batches, key, Prefetched::Wasted);
+        batches.read.remove(&key);
+        if batches.read.len() + batches.unread.len() >= self.max_entries {
+            self.evict(&mut batches, true);
+        }
+        match standing {
+            Standing::Read => drop(batches.read.insert(key, buffer)),
+            _ => drop(batches.unread.insert(key, Unread { buffer, standing, since: Instant::now() })),
+        }
+    }
+
+    /// The viewer for whom this batch was brought has left.
+    pub fn abandon(&self, object: ObjectId, batch: BatchNo) {
+        self.release(&mut self.batches.lock(), (object, batch), Prefetched::Wasted);
+    }
+
+    /// Leave to bring `bytes` ahead of a viewer, unless too much waits unread already.
+    pub fn allow_ahead(&self, bytes: usize, reach: Reach) -> Option<Ahead> {
+        let keep_free = match reach {
+            Reach::Next => 0,
+            Reach::Deep => self.pool.capacity() / 4,
+        };
+        let has_room = || self.ahead_bytes.available_permits() >= keep_free + bytes;
+        if !has_room() {
+            self.release_forgotten(&mut self.batches.lock());
+        }
+        has_room().then(|| self.ahead_bytes.clone().try_acquire_many_owned(bytes as u32).ok())?.map(Ahead)
+    }
+
+    pub fn read_ahead_bytes(&self) -> usize {
+        self.pool.capacity() / 2 - self.ahead_bytes.available_permits()
+    }
+
+    /// A buffer for bytes that nobody waits for. It costs only batches that were read.
+    pub fn allocate_spare(&self, bytes: usize) -> Option<BufferMut> {
+        self.allocate_now(bytes, false)
+    }
+
+    /// A buffer for bytes that a viewer waits for. `None` means that none came free in time.
+    pub async fn allocate(&self, bytes: usize) -> Option<BufferMut> {
+        if let Some(buffer) = self.allocate_now(bytes, true) {
+            return Some(buffer);
+        }
+        // A socket that lets go of a buffer tells nobody, so the first in the queue looks again and again.
+        let wait = async {
+            let _first = self.queue.lock().await;
+            loop {
+                match self.allocate_now(bytes, true) {
+                    Some(buffer) => return buffer,
+                    None => tokio::time::sleep(Duration::from_millis(1)).await,
+                }
+            }
+        };
+        tokio::time::timeout(BUFFER_WAIT, wait).await.ok()
+    }
+
+    fn allocate_now(&self, bytes: usize, may_evict_unread: bool) -> Option<BufferMut> {
+        let mut batches = self.batches.lock();
+        loop {
+            let buffer = self.pool.allocate(bytes);
+            if buffer.is_some() || !self.evict(&mut batches, may_evict_unread) {
+                return buffer;
+            }
+        }
+    }
+
+    /// Frees one batch. Those that a socket or a write holds stay: dropping them would free nothing, and a
+    /// batch must remain visible here until the index has it.
+    fn evict(&self, batches: &mut Batches, may_evict_unread: bool) -> bool {
+        self.release_forgotten(batches);
+        for _ in 0..batches.read.len() {
+            match batches.read.pop_front() {
+                Some((key, buffer)) if buffer.is_shared() => drop(batches.read.insert(key, buffer)),
+                _ => return true,
+            }
+        }
+        let mut unread = batches.unread.iter().filter(|(_, unread)| !unread.buffer.is_shared());
+        let Some((&key, _)) = may_evict_unread.then(|| unread.next()).flatten() else { return false };
+        self.release(batches, key, Prefetched::Wasted);
+        batches.read.remove(&key).is_some()
+    }
+
+    fn release_forgotten(&self, batches: &mut Batches) {
+        while let Some((&key, oldest)) = batches.unread.front()
+            && oldest.since.elapsed() > UNREAD_LIFETIME
+        {
+            self.release(batches, key, Prefetched::Wasted);
+        }
+    }
+
+    /// Makes an unread batch an ordinary one.
+    fn release(&self, batches: &mut Batches, key: Key, outcome: Prefetched) {
+        if let Some(unread) = batches.unread.remove(&key) {
+            match unread.standing {
+                Standing::Prefetched(_allowance) => self.outcomes[outcome].inc(),
+                Standing::Fetched(_allowance) => {}
+                Standing::Read => {}
+            }
+            batches.read.insert(key, unread.buffer);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::metrics::Metrics;
+
+    const BATCH: usize = 128 << 10;
+
+    /// Room for eight batches.
+    fn swap() -> (Swap, ObjectId) {
+        let outcomes = Metrics::new(&[], &[]).unwrap().prefetch_batches;
+        (Swap::new(8 * BATCH + BATCH / 2, outcomes).unwrap(), ObjectId::next())
+    }
+
+    fn add(swap: &Swap, object: ObjectId, batch: u64, standing: Standing) {
+        swap.insert(object, BatchNo(batch), swap.allocate_spare(BATCH).unwrap().into_full(), standing);
+    }
+
+    fn prefetched(swap: &Swap) -> Standing {
+        Standing::Prefetched(swap.allow_ahead(BATCH, Reach::Next).unwrap())
+    }
+
+    #[tokio::test]
+    async fn unread_and_held_batches_outlive_those_that_were_read() {
+        let (swap, object) = swap();
+        add(&swap, object, 0, prefetched(&swap));
+        add(&swap, object, 1, Standing::Read);
+        let _held = swap.get(object, BatchNo(1));
+        (2..50).for_each(|batch| add(&swap, object, batch, Standing::Read));
+        assert_eq!(
+            [0, 1, 2, 49].map(|batch| swap.get(object, BatchNo(batch)).is_some()),
+            [true, true, false, true]
+        );
+        assert_eq!((swap.outcomes[Prefetched::Used].get(), swap.read_ahead_bytes()), (1, 0));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn deep_read_ahead_stops_first_and_forgotten_batches_make_way() {
+        let (swap, object) = swap();
+        (0..2).for_each(|batch| add(&swap, object, batch, prefetched(&swap)));
+        assert!(swap.allow_ahead(BATCH, Reach::Deep).is_none());
+        (2..4).for_each(|batch| add(&swap, object, batch, prefetched(&swap)));
+        assert!(swap.allow_ahead(BATCH, Reach::Next).is_none());
+        tokio::time::advance(UNREAD_LIFETIME * 2).await;
+        assert!(swap.allow_ahead(BATCH, Reach::Deep).is_some());
+        assert_eq!(swap.outcomes[Prefetched::Wasted].get(), 4);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn only_a_waiting_viewer_evicts_an_unread_batch_and_its_wait_ends() {
+        let (swap, object) = swap();
+        add(&swap, object, 0, prefetched(&swap));
+        let mut held: Vec<_> = std::iter::from_fn(|| swap.allocate_spare(BATCH)).collect();
+        assert_eq!(held.len(), 7);
+        held.push(swap.allocate(BATCH).await.unwrap());
+        assert_eq!(swap.outcomes[Prefetched::Wasted].get(), 1);
+        assert!(swap.allocate(BATCH).await.is_none());
+    }
+}

@@ -1,0 +1,83 @@
+//! Gathers a fetch's batches into runs, so that they lie together on the SSD whatever else is being fetched.
+//!
+//! Storing never delays serving: batches that wait for the SSD may hold only a part of Swap, the *backlog*,
+//! and a batch that finds it full is not stored.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::Instant;
+
+use super::Store;
+use super::disk::Run;
+use super::object::Object;
+use super::ram::Buffer;
+use crate::name::BatchNo;
+
+/// How long batches wait for the rest of their run.
+const LINGER: Duration = Duration::from_secs(2);
+
+/// Room in the backlog for one batch.
+pub struct Reservation(OwnedSemaphorePermit);
+
+pub struct Writer {
+    store: Arc<Store>,
+    object: Arc<Object>,
+    gathered: Option<(Run, Instant)>,
+}
+
+impl Writer {
+    pub fn new(store: Arc<Store>, object: Arc<Object>) -> Self {
+        Self { store, object, gathered: None }
+    }
+
+    pub fn reserve(&self, batch: BatchNo) -> Option<Reservation> {
+        let bytes = self.store.buffer_bytes(&self.object, batch) as u32;
+        self.store.backlog_bytes.clone().try_acquire_many_owned(bytes).ok().map(Reservation)
+    }
+
+    /// Takes the batch after the last one.
+    pub fn push(&mut self, batch: BatchNo, bytes: Buffer, reservation: Option<Reservation>) {
+        if self.store.locate(&self.object, batch).is_some() {
+            return self.flush();
+        }
+        let Some(Reservation(permit)) = reservation.or_else(|| self.reserve(batch)) else {
+            self.store.metrics.skipped_write_bytes.inc_by(bytes.len() as u64);
+            return self.flush();
+        };
+        let (run, _) = self.gathered.get_or_insert_with(|| {
+            (
+                Run { object: self.object.clone(), first: batch, batches: Vec::new(), backlog: None },
+                Instant::now(),
+            )
+        });
+        run.batches.push(bytes);
+        match &mut run.backlog {
+            Some(backlog) => backlog.merge(permit),
+            none => *none = Some(permit),
+        }
+        let geometry = self.store.geometry;
+        if batch + 1 == geometry.run_end(batch) || geometry.start_of(batch + 1).0 >= self.object.length() {
+            self.flush();
+        }
+    }
+
+    /// When [`Self::flush`] should be called if the run is still incomplete.
+    pub fn due(&self) -> Option<Instant> {
+        self.gathered.as_ref().map(|(_, since)| *since + LINGER)
+    }
+
+    /// Hands what is gathered to the SSD.
+    pub fn flush(&mut self) {
+        if let Some((run, _)) = self.gathered.take() {
+            self.store.write(run);
+        }
+    }
+}
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        self.flush();
+    }
+}

@@ -1,0 +1,86 @@
+//! A player's buffer: when it has room for more, and when it runs dry. Time is an argument.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+/// Playback begins, and resumes after a stall, once this much is buffered, or half the buffer if that is less.
+const START_LEVEL: Duration = Duration::from_secs(1);
+
+pub struct Player {
+    bytes_per_second: f64,
+    capacity: Duration,
+    state: State,
+}
+
+enum State {
+    Filling { buffered: Duration },
+    Playing { runs_dry: Instant },
+}
+
+impl Player {
+    pub fn new(bits_per_second: f64, capacity: Duration) -> Self {
+        Self {
+            bytes_per_second: bits_per_second / 8.0,
+            capacity,
+            state: State::Filling { buffered: Duration::ZERO },
+        }
+    }
+
+    /// How long `bytes` play.
+    pub fn play_time(&self, bytes: usize) -> Duration {
+        Duration::from_secs_f64(bytes as f64 / self.bytes_per_second)
+    }
+
+    /// When it will stall if nothing more comes; `None` while it is not playing.
+    pub fn runs_dry(&self) -> Option<Instant> {
+        match self.state {
+            State::Playing { runs_dry } => Some(runs_dry),
+            State::Filling { .. } => None,
+        }
+    }
+
+    pub fn stall(&mut self) {
+        self.state = State::Filling { buffered: Duration::ZERO };
+    }
+
+    /// Holds playback for `time`.
+    pub fn pause(&mut self, time: Duration) {
+        if let State::Playing { runs_dry } = &mut self.state {
+            *runs_dry += time;
+        }
+    }
+
+    /// Takes `bytes` in, and returns when there will be room for more.
+    pub fn receive(&mut self, bytes: usize, now: Instant) -> Instant {
+        let more = self.play_time(bytes);
+        self.state = match self.state {
+            State::Playing { runs_dry } => State::Playing { runs_dry: runs_dry + more },
+            State::Filling { buffered } if buffered + more >= START_LEVEL.min(self.capacity / 2) => {
+                State::Playing { runs_dry: now + buffered + more }
+            }
+            State::Filling { buffered } => State::Filling { buffered: buffered + more },
+        };
+        let level =
+            self.runs_dry().map_or(Duration::ZERO, |runs_dry| runs_dry.saturating_duration_since(now));
+        now + level.saturating_sub(self.capacity)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_fills_its_buffer_and_then_takes_bytes_at_the_bitrate() {
+        let (start, second) = (Instant::now(), Duration::from_secs(1));
+        let mut player = Player::new(8000.0, 4 * second);
+        assert_eq!((player.receive(500, start), player.runs_dry()), (start, None));
+        assert_eq!((player.receive(3500, start), player.runs_dry()), (start, Some(start + 4 * second)));
+        assert_eq!(player.receive(1000, start), start + second);
+        player.pause(10 * second);
+        assert_eq!(player.receive(1000, start + second), start + 12 * second);
+        player.stall();
+        assert_eq!(player.runs_dry(), None);
+    }
+}

@@ -1,0 +1,141 @@
+//! Viewers: they arrive at random, watch at the video's bitrate, pause, seek and give up.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+use rand_distr::Exp1;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep_until, timeout_at};
+
+use super::Run;
+use super::client::{Client, Download, Fault};
+use super::player::Player;
+
+/// Small, so that the server feels the pace.
+const READ_BYTES: usize = 32 << 10;
+
+const MAX_VIEWERS: usize = 100_000;
+const MAX_SEEKS_PER_VIEWER: usize = 100;
+
+#[derive(Clone, Copy)]
+pub struct Audience {
+    pub arrivals_per_second: f64,
+    pub bits_per_second: f64,
+    /// How much faster than the bitrate a viewer's line fills its buffer.
+    pub line_factor: f64,
+    pub buffer: Duration,
+    /// The share of viewers who leave, each at a point that is uniform over the video.
+    pub abandon: f64,
+    /// The mean for one video's length of viewing.
+    pub seeks: f64,
+    /// The mean for one video's length of viewing.
+    pub pauses: f64,
+    pub pause: Duration,
+}
+
+impl Audience {
+    pub const LINE_FACTOR: f64 = 4.0;
+}
+
+/// Arrivals are a Poisson process, on a schedule that no slow answer can delay. Never ends.
+pub async fn run(run: &Arc<Run>, audience: Audience) {
+    let mut random = SmallRng::seed_from_u64(run.seed);
+    let mut viewers = JoinSet::new();
+    let mut arrival = Instant::now();
+    loop {
+        arrival += Duration::from_secs_f64(random.sample::<f64, _>(Exp1) / audience.arrivals_per_second);
+        sleep_until(arrival).await;
+        while viewers.try_join_next().is_some() {}
+        if viewers.len() == MAX_VIEWERS {
+            run.tally.count_outcome(&Err(Fault::Failed(format!("more than {MAX_VIEWERS} viewers at once"))));
+            continue;
+        }
+        let (run, random) = (run.clone(), SmallRng::from_rng(&mut random));
+        run.tally.count_viewer(viewers.len() + 1);
+        viewers.spawn(async move {
+            let outcome = Viewer { run: &run, audience, random }.watch(arrival).await;
+            run.tally.count_outcome(&outcome);
+        });
+    }
+}
+
+struct Viewer<'a> {
+    run: &'a Run,
+    audience: Audience,
+    random: SmallRng,
+}
+
+impl Viewer<'_> {
+    async fn watch(mut self, arrival: Instant) -> Result<(), Fault> {
+        let Some(target) = self.run.targets.get(self.run.popularity.draw(&mut self.random)) else {
+            return Ok(());
+        };
+        let mut download = Client::new(self.run, READ_BYTES).get(&target, 0, arrival).await?;
+        // Without a length, there is no point to seek to or to leave at.
+        let Some(length) = download.length.filter(|&length| length > 0) else {
+            return self.play(&mut download, u64::MAX).await.map(drop);
+        };
+        let gives_up = self.random.random_bool(self.audience.abandon);
+        let mut patience_bytes = if gives_up { self.random.random_range(0..length) } else { u64::MAX };
+        for _ in 0..MAX_SEEKS_PER_VIEWER {
+            let until_seek = self.bytes_until(self.audience.seeks, length);
+            let watched = self.play(&mut download, until_seek.min(patience_bytes)).await?;
+            if watched < until_seek || watched >= patience_bytes || download.offset == length {
+                break;
+            }
+            patience_bytes -= watched;
+            // Like a browser, it closes the connection to stop the body, and opens another.
+            drop(download);
+            let to = self.random.random_range(0..length);
+            download = Client::new(self.run, READ_BYTES).get(&target, to, Instant::now()).await?;
+        }
+        Ok(())
+    }
+
+    /// Takes in about `bytes`, or the rest, at the player's pace, and returns how many it took.
+    async fn play(&mut self, download: &mut Download<'_>, bytes: u64) -> Result<u64, Fault> {
+        let (audience, length) = (self.audience, download.length.unwrap_or(u64::MAX));
+        let mut player = Player::new(audience.bits_per_second, audience.buffer);
+        let (mut watched, mut next_pause) = (0, self.bytes_until(audience.pauses, length));
+        let mut line_is_free = Instant::now();
+        while watched < bytes.max(1) {
+            let Some(piece) = self.next_piece(download, &mut player).await? else { break };
+            watched += piece as u64;
+            if watched >= next_pause {
+                player.pause(audience.pause);
+                next_pause = watched.saturating_add(self.bytes_until(audience.pauses, length));
+            }
+            let now = Instant::now();
+            // A timer that fires late must not slow the line, so it may catch up by one piece.
+            let on_the_line = player.play_time(piece).div_f64(audience.line_factor);
+            line_is_free = (line_is_free + on_the_line).max(now);
+            sleep_until(player.receive(piece, now).max(line_is_free)).await;
+        }
+        Ok(watched)
+    }
+
+    async fn next_piece(
+        &self,
+        download: &mut Download<'_>,
+        player: &mut Player,
+    ) -> Result<Option<usize>, Fault> {
+        let mut next = pin!(download.next());
+        if let Some(runs_dry) = player.runs_dry() {
+            match timeout_at(runs_dry, &mut next).await {
+                Ok(piece) => return piece,
+                Err(_) => self.run.tally.count_stall(),
+            }
+            player.stall();
+        }
+        next.await
+    }
+
+    /// The distance to the next event of a kind that happens `mean` times in `length` bytes.
+    fn bytes_until(&mut self, mean: f64, length: u64) -> u64 {
+        let distance = self.random.sample::<f64, _>(Exp1) * length as f64;
+        if mean > 0.0 { (distance / mean) as u64 } else { u64::MAX }
+    }
+}

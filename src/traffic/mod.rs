@@ -1,0 +1,5 @@
+//! Traffic to try a router with: a synthetic origin, and viewers who check every byte.
+
+mod content;
+pub mod load;
+pub mod origin;
