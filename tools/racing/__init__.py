@@ -1,0 +1,1 @@
+"""The race between forebay and its peers, which `tools/race` runs."""

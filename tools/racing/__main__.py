@@ -1,0 +1,94 @@
+"""Races forebay against nginx, Varnish and Traffic Server on loopback, with wrk as the client.
+
+The server has one core, and wrk and the origin share another. Each round starts every server afresh.
+"""
+
+import argparse
+import json
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from . import servers, table, workloads
+from .process import RaceError, Server
+from .workloads import Result, Track
+
+COLD = ["ssd-segments", "fill"]
+WORKLOADS = [*workloads.HOT, *COLD]
+
+HOT_RAM_MIB, HOT_DISK_MIB = 512, 1024
+COLD_RAM_MIB, COLD_DISK_MIB = 128, 6144
+
+
+def arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="tools/race", description=__doc__)
+    parser.add_argument("--runs", type=int, default=5, choices=range(1, 101), metavar="N", help="default: 5")
+    parser.add_argument(
+        "--seconds", type=int, default=3, choices=range(1, 61), metavar="N", help="of a hot run; default: 3"
+    )
+    parser.add_argument("--workloads", nargs="+", default=WORKLOADS, choices=WORKLOADS)
+    parser.add_argument("--servers", nargs="+", default=[*servers.CONTESTANTS], choices=servers.CONTESTANTS)
+    parser.add_argument(
+        "--dir", type=Path, default=Path("/var/tmp"), help="on the SSD, with 10 GiB free; default: /var/tmp"
+    )
+    parser.add_argument("--json", action="store_true", help="print every run as JSON")
+    return parser.parse_args()
+
+
+class Race:
+    def __init__(self, options: argparse.Namespace, directory: Path) -> None:
+        cores = sorted(os.sched_getaffinity(0))
+        if len(cores) < 2:
+            raise RaceError("the race needs two cores")
+        self.options, self.directory = options, directory
+        self.server_core, self.client_core = cores[0], cores[-1]
+
+    def run(self) -> table.Results:
+        results: table.Results = {workload: {} for workload in WORKLOADS if workload in self.options.workloads}
+        with servers.origin(self.directory, self.client_core) as origin:
+            for number in range(1, self.options.runs + 1):
+                for workload, name, result in self._round(origin):
+                    if workload in results:
+                        results[workload].setdefault(name, []).append(result)
+                        print(f"round {number}: {workload}, {name}: {result.gbps:.1f} Gb/s", file=sys.stderr)
+        return results
+
+    def _round(self, origin: Server) -> Iterator[tuple[str, str, Result]]:
+        wanted = self.options.workloads
+        for workload in filter(wanted.__contains__, workloads.HOT):
+            for name in self.options.servers:
+                with self._track(name, origin, HOT_RAM_MIB, HOT_DISK_MIB) as track:
+                    yield workload, name, track.hot(workload, self.options.seconds)
+        for name in self.options.servers:
+            if name not in servers.WITHOUT_DISK and any(workload in wanted for workload in COLD):
+                with self._track(name, origin, COLD_RAM_MIB, COLD_DISK_MIB) as track:
+                    yield from ((workload, name, result) for workload, result in track.cold())
+        if "ssd-segments" in wanted:
+            yield "ssd-segments", table.CEILING, workloads.ceiling(self.directory, self.server_core)
+
+    @contextmanager
+    def _track(self, name: str, origin: Server, ram_mib: int, disk_mib: int) -> Iterator[Track]:
+        with TemporaryDirectory(prefix=f"{name}-", dir=self.directory) as directory:
+            setup = servers.Setup(Path(directory), self.server_core, origin.port, ram_mib, disk_mib)
+            with servers.CONTESTANTS[name](setup) as server:
+                yield Track(server, origin, self.client_core)
+
+
+def main() -> None:
+    options = arguments()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with TemporaryDirectory(prefix="forebay-race-", dir=options.dir.resolve()) as directory:
+            results = Race(options, Path(directory)).run()
+    except (RaceError, OSError) as error:
+        sys.exit(f"error: {error}")
+    except KeyboardInterrupt:
+        sys.exit("interrupted")
+    print(json.dumps(table.as_json(results), indent=2) if options.json else table.as_markdown(results))
+
+
+main()

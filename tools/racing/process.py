@@ -1,0 +1,94 @@
+"""A server process on one core, and what the kernel has counted for it."""
+
+import os
+import signal
+import socket
+import subprocess
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+START_SECONDS = 60
+
+
+class RaceError(Exception):
+    """The race cannot go on, or a result would not mean what its name says."""
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return int(probe.getsockname()[1])
+
+
+def pinned(core: int, command: Sequence[object]) -> list[str]:
+    return ["taskset", "-c", str(core), *map(str, command)]
+
+
+@dataclass(frozen=True)
+class Server:
+    pid: int
+    port: int
+    directory: Path
+
+    def _files(self, name: str) -> Iterator[str]:
+        """A file of /proc for the server and for each of its descendants."""
+        pending = [self.pid]
+        while pending:
+            process = Path("/proc", str(pending.pop()))
+            with suppress(FileNotFoundError, ProcessLookupError):
+                for children in process.glob("task/*/children"):
+                    pending += map(int, children.read_text().split())
+                yield (process / name).read_text()
+
+    def _sum(self, name: str, field: str) -> int:
+        lines = (line for text in self._files(name) for line in text.splitlines())
+        return sum(int(line.split()[1]) for line in lines if line.startswith(field))
+
+    def cpu_seconds(self) -> float:
+        user_and_system = (stat.rpartition(")")[2].split()[11:13] for stat in self._files("stat"))
+        return sum(int(ticks) for pair in user_and_system for ticks in pair) / os.sysconf("SC_CLK_TCK")
+
+    def device_read_bytes(self) -> int:
+        return self._sum("io", "read_bytes:")
+
+    def resident_bytes(self) -> int:
+        return self._sum("status", "VmRSS:") * 1024
+
+
+@contextmanager
+def running(
+    command: Sequence[object], core: int, port: int, directory: Path, variables: Mapping[str, str] | None = None
+) -> Iterator[Server]:
+    """Starts a server, waits until it listens, and ends it and its children afterwards."""
+    log = directory / "output.log"
+    with log.open("wb") as output:
+        process = subprocess.Popen(
+            pinned(core, command),
+            env={**os.environ, **(variables or {})},
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+            start_new_session=True,
+        )
+    try:
+        deadline = time.monotonic() + START_SECONDS
+        while not _listens(port):
+            if process.poll() is not None or time.monotonic() > deadline:
+                raise RaceError(f"{command[0]} did not start:\n{log.read_text(errors='replace')}")
+            time.sleep(0.05)
+        yield Server(process.pid, port, directory)
+    finally:
+        process.terminate()
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(10)
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
+def _listens(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0

@@ -1,0 +1,151 @@
+"""The contestants, each with one worker on one core and the same RAM and disk, and their origin."""
+
+import os
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+
+from .process import Server, free_port, running
+
+MIB = 1 << 20
+SEGMENT_BYTES = MIB
+SMALL_BYTES = 8 << 10
+
+Running = AbstractContextManager[Server]
+
+
+@dataclass(frozen=True)
+class Setup:
+    directory: Path
+    core: int
+    origin_port: int
+    ram_mib: int
+    disk_mib: int
+
+
+def _nginx(directory: Path, core: int, port: int, http: str) -> Running:
+    user = "user root;" if os.geteuid() == 0 else ""
+    kinds = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+    temporary = " ".join(f"{kind}_temp_path {directory}/{kind};" for kind in kinds)
+    settings = directory / "nginx.conf"
+    settings.write_text(f"""
+        {user} daemon off; worker_processes 1; pid {directory}/pid;
+        events {{ worker_connections 16384; }}
+        http {{
+            {temporary}
+            sendfile on; tcp_nopush on; keepalive_requests 10000000; open_file_cache max=8192;
+            {http}
+        }}
+    """)
+    return running(["nginx", "-c", settings, "-e", "stderr"], core, port, directory)
+
+
+def origin(directory: Path, core: int) -> Running:
+    """Answers every path under /small/ with one 8 KiB file, and every other with one of 1 MiB."""
+    (directory / "segment").write_bytes(os.urandom(SEGMENT_BYTES))
+    (directory / "small").write_bytes(os.urandom(SMALL_BYTES))
+    port = free_port()
+    http = f"""
+        log_format bytes $body_bytes_sent;
+        access_log {directory}/bytes.log bytes;
+        server {{
+            listen 127.0.0.1:{port} backlog=4096;
+            root {directory};
+            add_header Cache-Control max-age=86400;
+            location / {{ try_files /segment =404; }}
+            location /small/ {{ try_files /small =404; }}
+        }}
+    """
+    return _nginx(directory, core, port, http)
+
+
+def origin_bytes(server: Server) -> int:
+    """The body bytes that the origin has sent."""
+    return sum(map(int, (server.directory / "bytes.log").read_text().split()))
+
+
+def forebay(setup: Setup) -> Running:
+    port = free_port()
+    binary = Path(os.environ.get("CARGO_TARGET_DIR", "target"), "release/forebay")
+    flags = {
+        "origin": f"http://127.0.0.1:{setup.origin_port}",
+        "listen": f"127.0.0.1:{port}",
+        "admin": "127.0.0.1:0",
+        "store": setup.directory / "store",
+        "store-size": f"{setup.disk_mib}MiB",
+        "ram": f"{setup.ram_mib}MiB",
+        "workers": 1,
+    }
+    command = [binary, "serve", *(f"--{flag}={value}" for flag, value in flags.items())]
+    return running(command, setup.core, port, setup.directory)
+
+
+def nginx(setup: Setup) -> Running:
+    """Its RAM is the page cache, which nothing limits. Reads from the disk go to threads."""
+    port = free_port()
+    http = f"""
+        access_log off;
+        proxy_cache_path {setup.directory}/cache levels=1:2 use_temp_path=off
+            keys_zone=race:32m max_size={setup.disk_mib}m inactive=1d;
+        upstream source {{ server 127.0.0.1:{setup.origin_port}; keepalive 64; }}
+        server {{
+            listen 127.0.0.1:{port} backlog=4096;
+            proxy_cache race; proxy_cache_lock on; proxy_buffers 16 64k;
+            proxy_http_version 1.1; proxy_set_header Connection "";
+            location / {{ proxy_pass http://source; }}
+            location /cold/ {{ proxy_pass http://source; aio threads; }}
+        }}
+    """
+    return _nginx(setup.directory, setup.core, port, http)
+
+
+def varnish(setup: Setup) -> Running:
+    port = free_port()
+    command = ["varnishd", "-F", "-j", "none", "-n", setup.directory / "varnish", "-p", "thread_pools=1"]
+    command += ["-a", f"127.0.0.1:{port}", "-b", f"127.0.0.1:{setup.origin_port}", "-T", "none"]
+    return running([*command, "-s", f"malloc,{setup.ram_mib}m"], setup.core, port, setup.directory)
+
+
+def traffic_server(setup: Setup) -> Running:
+    port, directory = free_port(), setup.directory
+    records: dict[str, int | str] = {
+        "admin.user_id": "#-1",
+        "local_state_dir": str(directory),
+        "log.logfile_dir": str(directory),
+        "log.logging_enabled": 0,
+        "crash_log_helper": "NULL",
+        "http.server_ports": f"{port}:ip-in=127.0.0.1",
+        "http.wait_for_cache": 2,
+        "exec_thread.autoconfig": 0,
+        "exec_thread.limit": 1,
+        "cache.ram_cache.size": setup.ram_mib * MIB,
+        "cache.ram_cache.use_seen_filter": 0,
+        "cache.ram_cache_cutoff": 8 * MIB,
+        "cache.min_average_object_size": 65536,
+    }
+    files = {
+        "records.config": "".join(
+            f"CONFIG proxy.config.{key} {'INT' if isinstance(value, int) else 'STRING'} {value}\n"
+            for key, value in records.items()
+        ),
+        "storage.config": f"{directory} {setup.disk_mib}M\n",
+        "remap.config": f"map / http://127.0.0.1:{setup.origin_port}/\n",
+        "ip_allow.yaml": "ip_allow: [{apply: in, ip_addrs: 127.0.0.1, action: allow, methods: ALL}]\n",
+        "plugin.config": "",
+    }
+    for name, text in files.items():
+        (directory / name).write_text(text)
+    variables = {"PROXY_CONFIG_CONFIG_DIR": str(directory)}
+    return running(["traffic_server"], setup.core, port, directory, variables)
+
+
+CONTESTANTS: dict[str, Callable[[Setup], Running]] = {
+    "forebay": forebay,
+    "nginx": nginx,
+    "varnish": varnish,
+    "trafficserver": traffic_server,
+}
+
+# Varnish's open-source stores are RAM, or a file that it reads through the page cache.
+WITHOUT_DISK = {"varnish"}

@@ -1,0 +1,59 @@
+"""Sums up the runs: medians, their spread, and forebay's ratio to the best peer."""
+
+from collections.abc import Iterable
+from dataclasses import asdict
+from statistics import median
+
+from .workloads import Result
+
+CEILING = "fio"
+
+# By workload, and then by server.
+Results = dict[str, dict[str, list[Result]]]
+
+
+def _speeds(workload: str, runs: Iterable[Result]) -> list[float]:
+    return [run.requests_per_second / 1000 if workload == "hot-small" else run.gbps for run in runs]
+
+
+def _ratio(workload: str, servers: dict[str, list[Result]]) -> float | None:
+    medians = {name: median(_speeds(workload, runs)) for name, runs in servers.items() if name != CEILING}
+    ours = medians.pop("forebay", None)
+    return ours / max(medians.values()) if ours and medians else None
+
+
+def as_json(results: Results) -> dict[str, object]:
+    return {
+        workload: {
+            "forebay_to_best_peer": _ratio(workload, servers),
+            "runs": {name: [asdict(run) for run in runs] for name, runs in servers.items()},
+        }
+        for workload, servers in results.items()
+    }
+
+
+def as_markdown(results: Results) -> str:
+    rows = [["Workload", "Server", "Median", "Range", "CPU s/GB", "p99 ms", "RSS MiB", "Note"]]
+    for workload, servers in results.items():
+        rows += [_row(workload, name, runs, _ratio(workload, servers)) for name, runs in servers.items()]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    rows.insert(1, ["-" * width for width in widths])
+    return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in rows)
+
+
+def _row(workload: str, name: str, runs: list[Result], ratio: float | None) -> list[str]:
+    speeds = _speeds(workload, runs)
+    unit = "k req/s" if workload == "hot-small" else "Gb/s"
+    row = [workload, name, f"{median(speeds):.1f} {unit}", f"{min(speeds):.1f}–{max(speeds):.1f}"]
+    if name == CEILING:
+        return [*row, "", "", "", "the disk alone"]
+    notes = [f"{ratio:.2f}× the best peer"] if ratio and name == "forebay" else []
+    if stored := [run.stored for run in runs if run.stored is not None]:
+        notes.append(f"stored {median(stored):.0%}")
+    return [
+        *row,
+        f"{median(run.cpu_seconds_per_gb for run in runs):.2f}",
+        f"{median(run.p99_ms for run in runs):.1f}",
+        f"{median(run.resident_mib for run in runs):.0f}",
+        ", ".join(notes),
+    ]

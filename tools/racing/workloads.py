@@ -1,0 +1,111 @@
+"""The four workloads and the disk's ceiling. Each checks that it measured what its name says."""
+
+import json
+import os
+import subprocess
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from .process import RaceError, Server, pinned
+from .servers import SEGMENT_BYTES, origin_bytes
+
+CONNECTIONS = 32
+COLD_OBJECTS = 3000
+HOT = {"hot-segments": ("/hot/", 128), "hot-small": ("/small/", 2000)}
+
+MAX_WARMING_PASSES = 40
+# A server may keep the last of a pass in its write buffer, and the end of a pass cuts some requests off.
+TOLERATED_MISSES = 0.02
+
+
+@dataclass(frozen=True)
+class Result:
+    gbps: float
+    requests_per_second: float = 0.0
+    p99_ms: float = 0.0
+    cpu_seconds_per_gb: float = 0.0
+    resident_mib: float = 0.0
+    # Shares of the bytes served.
+    from_origin: float = 0.0
+    from_device: float = 0.0
+    stored: float | None = None
+
+
+@dataclass(frozen=True)
+class Track:
+    """One server under test, with its origin and the core for its client."""
+
+    server: Server
+    origin: Server
+    client_core: int
+
+    def wrk(self, prefix: str, objects: int, seconds: int | None = None) -> Result:
+        """Random requests for `seconds`, or else each object once."""
+        server, script = self.server, Path(__file__).with_name("paths.lua")
+        command = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{seconds or 120}s", "--timeout", "30s", "-s", script]
+        command += [f"http://127.0.0.1:{server.port}", "--", prefix, objects, "random" if seconds else "once"]
+        cpu, read, fetched = server.cpu_seconds(), server.device_read_bytes(), origin_bytes(self.origin)
+        run = json.loads(_output(self.client_core, command).splitlines()[-1])
+        if run["errors"] or not run["bytes"]:
+            raise RaceError(f"{run['errors']} of {run['requests']} requests to {server.directory.name} failed")
+        return Result(
+            gbps=run["bytes"] * 8 / 1e9 / run["seconds"],
+            requests_per_second=run["requests"] / run["seconds"],
+            p99_ms=run["p99_ms"],
+            cpu_seconds_per_gb=(server.cpu_seconds() - cpu) / (run["bytes"] / 1e9),
+            resident_mib=server.resident_bytes() / 2**20,
+            from_origin=(origin_bytes(self.origin) - fetched) / run["bytes"],
+            from_device=(server.device_read_bytes() - read) / run["bytes"],
+        )
+
+    def hot(self, workload: str, seconds: int) -> Result:
+        for _ in range(MAX_WARMING_PASSES):
+            warming = self.wrk(*HOT[workload], seconds=1)
+            if warming.from_origin == 0 and warming.from_device < TOLERATED_MISSES:
+                os.sync()
+                return self.wrk(*HOT[workload], seconds=seconds)
+        raise RaceError(f"{self.server.directory.name} does not keep {workload} in RAM")
+
+    def cold(self) -> Iterator[tuple[str, Result]]:
+        """`fill` on the empty cache, and then `ssd-segments` once it has stored everything."""
+        fill = self._cold_pass()
+        again = self._cold_pass()
+        yield "fill", replace(fill, stored=max(0.0, 1 - again.from_origin))
+        for _ in range(MAX_WARMING_PASSES):
+            if again.from_origin < TOLERATED_MISSES / 10:
+                break
+            again = self._cold_pass()
+        result = self._cold_pass()
+        if result.from_origin > TOLERATED_MISSES or result.from_device < 0.9:
+            raise RaceError(f"{self.server.directory.name} did not serve ssd-segments from its disk: {result}")
+        yield "ssd-segments", result
+
+    def _cold_pass(self) -> Result:
+        time.sleep(1)
+        os.sync()
+        for path in self.server.directory.rglob("*"):
+            if path.is_file():
+                _evict_from_page_cache(path)
+        return self.wrk("/cold/", COLD_OBJECTS)
+
+
+def ceiling(directory: Path, core: int) -> Result:
+    """Random direct reads of 128 KiB at depth 32, over as many bytes as `ssd-segments` has."""
+    command = ["fio", "--name=ceiling", f"--filename={directory}/fio", f"--size={COLD_OBJECTS * SEGMENT_BYTES}"]
+    command += ["--ioengine=io_uring", "--direct=1", "--rw=randread", "--bs=128k", "--iodepth=32"]
+    report = json.loads(_output(core, [*command, "--output-format=json"]))
+    return Result(gbps=report["jobs"][0]["read"]["bw_bytes"] * 8 / 1e9)
+
+
+def _output(core: int, command: list[object] | list[str]) -> str:
+    run = subprocess.run(pinned(core, command), capture_output=True, text=True, timeout=600, check=False)
+    if run.returncode != 0:
+        raise RaceError(f"{command[0]} failed: {run.stderr}{run.stdout}")
+    return run.stdout
+
+
+def _evict_from_page_cache(path: Path) -> None:
+    with path.open("rb") as file:
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
