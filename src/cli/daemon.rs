@@ -74,13 +74,13 @@ impl Daemon {
             viewers.serve(
                 limits,
                 Some(connections),
-                move |request| server.clone().respond(request),
+                move |request, pace| server.clone().respond(request, pace),
                 stop.clone()
             ),
             admin.serve(
                 HttpSettings::default(),
                 None,
-                move |request| admin::respond(for_admin.clone(), request),
+                move |request, _| admin::respond(for_admin.clone(), request),
                 stop
             ),
         );

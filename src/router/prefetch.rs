@@ -35,6 +35,10 @@ impl Window {
         }
     }
 
+    pub fn expect_bursts(&mut self, batches: u64) {
+        self.burst = self.burst.max(batches);
+    }
+
     /// The viewer asks for its next batch, `gap` after it was given the last.
     pub fn step(&mut self, gap: Duration) {
         if gap < BURST_GAP {

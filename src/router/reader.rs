@@ -50,6 +50,11 @@ impl Reader {
         Self { supply, rest: span, entered: None, waiting: None, attempts: 0, first: None }
     }
 
+    /// The viewer is known to take so many bytes at a time.
+    pub fn expect_bursts(&mut self, bytes: u64) {
+        self.supply.window.expect_bursts(self.supply.router.store.geometry.batches_in(bytes));
+    }
+
     /// Waits until the first byte is at hand, so that the face can still send an error, and tells where
     /// that byte was.
     pub async fn begin(&mut self) -> Result<Tier, Failure> {
@@ -78,6 +83,23 @@ impl Reader {
             self.supply.router.metrics.aborted_responses.inc();
         }
         Poll::Ready(Some(found.map(|(bytes, tier)| self.hand_over(bytes, tier))))
+    }
+
+    /// The next piece, if it is in Swap and sockets do not hold much of that already.
+    pub fn ready_piece(&mut self) -> Option<Bytes> {
+        let store = &self.supply.router.store;
+        if self.rest.is_empty() || !store.swap.pool.lends_freely() {
+            return None;
+        }
+        let (bytes, tier) = self.look_in_swap(store.geometry.batch_at(self.rest.start))?;
+        let batch = self.enter();
+        self.supply.read_ahead(batch + 1);
+        Some(self.hand_over(bytes, tier))
+    }
+
+    /// Whether a link is bringing bytes for this response.
+    pub fn is_fetching(&self) -> bool {
+        self.supply.is_fetching()
     }
 
     /// SoV answers at once, and the first batch is read while its bytes are on their way. It answers only if

@@ -87,6 +87,10 @@ impl Supply {
             .any(|interest| interest.source() != Source::Disk && interest.span.contains(offset))
     }
 
+    pub fn is_fetching(&self) -> bool {
+        self.interests.iter().any(|interest| interest.source() != Source::Disk)
+    }
+
     /// The viewer has come to `offset`, which is in a new batch.
     pub fn enter(&mut self, offset: Offset) {
         self.current = self.router.store.geometry.batch_at(offset);

@@ -15,7 +15,7 @@ use hyper::body::{Frame, Incoming};
 use super::content::Video;
 use crate::config::HttpSettings;
 use crate::face::http::listener::Listeners;
-use crate::face::http::{Body, headers, selection, text_response};
+use crate::face::http::{Body, Pieces, headers, selection, text_response};
 use crate::name::Span;
 
 const PIECE_BYTES: u64 = 64 << 10;
@@ -42,7 +42,7 @@ impl Origin {
 
     pub async fn serve(self: Arc<Self>, listeners: Listeners, stop: impl Future<Output = ()>) {
         listeners
-            .serve(HttpSettings::default(), None, move |request| self.clone().respond(request), stop)
+            .serve(HttpSettings::default(), None, move |request, _| self.clone().respond(request), stop)
             .await;
     }
 
@@ -90,19 +90,19 @@ struct Generated {
 }
 
 impl hyper::body::Body for Generated {
-    type Data = Bytes;
+    type Data = Pieces;
     type Error = Infallible;
 
     fn poll_frame(
         mut self: Pin<&mut Self>,
         _: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Infallible>>> {
+    ) -> Poll<Option<Result<Frame<Pieces>, Infallible>>> {
         let bytes = self.rest.bytes().min(PIECE_BYTES);
         let mut piece = vec![0; bytes as usize];
         self.video.fill(self.rest.start.0, &mut piece);
         self.rest.start = self.rest.start + bytes;
         self.origin.body_bytes.fetch_add(bytes, Relaxed);
-        Poll::Ready((bytes > 0).then(|| Ok(Frame::data(piece.into()))))
+        Poll::Ready((bytes > 0).then(|| Ok(Frame::data(Bytes::from(piece).into()))))
     }
 
     fn is_end_stream(&self) -> bool {

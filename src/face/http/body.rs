@@ -2,20 +2,26 @@
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
+use std::time::Instant;
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use futures_util::Stream;
 use http::{HeaderValue, Response, StatusCode, header};
 use hyper::body::{Frame, SizeHint};
 use prometheus::IntCounter;
 
 use super::client::OriginBody;
+use super::pace::Pace;
+use super::pieces::Pieces;
 use crate::router::{Failure, Reader};
 
 pub enum Body {
     /// Empty once it is sent.
     Whole(Bytes),
-    Object(Box<Reader>),
+    Object {
+        reader: Box<Reader>,
+        pace: Pace,
+    },
     /// An origin's answer to one viewer alone.
     Relayed {
         body: Box<OriginBody>,
@@ -39,19 +45,21 @@ pub fn text_response(status: StatusCode, text: impl Into<Bytes>) -> Response<Bod
 
 /// An error makes hyper close the connection, so a body that is cut short never looks complete.
 impl hyper::body::Body for Body {
-    type Data = Bytes;
+    type Data = Pieces;
     type Error = Failure;
 
     fn poll_frame(
         self: Pin<&mut Self>,
         context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+    ) -> Poll<Option<Result<Frame<Pieces>, Failure>>> {
         match self.get_mut() {
-            Self::Whole(bytes) => Poll::Ready((!bytes.is_empty()).then(|| Ok(std::mem::take(bytes)))),
-            Self::Object(reader) => reader.poll_piece(context),
+            Self::Whole(bytes) => Poll::Ready((!bytes.is_empty()).then(|| Ok(std::mem::take(bytes).into()))),
+            Self::Object { reader, pace } => {
+                reader.poll_piece(context).map_ok(|first| helping(first, reader, pace))
+            }
             Self::Relayed { body, served } => Pin::new(body).poll_next(context).map_ok(|bytes| {
                 served.inc_by(bytes.len() as u64);
-                bytes
+                bytes.into()
             }),
         }
         .map_ok(Frame::data)
@@ -64,8 +72,24 @@ impl hyper::body::Body for Body {
     fn size_hint(&self) -> SizeHint {
         match self {
             Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
-            Self::Object(reader) => SizeHint::with_exact(reader.remaining_bytes()),
+            Self::Object { reader, .. } => SizeHint::with_exact(reader.remaining_bytes()),
             Self::Relayed { body, .. } => body.length().map_or_else(SizeHint::default, SizeHint::with_exact),
         }
     }
+}
+
+/// Adds to `first` what is in RAM, up to what the viewer can be expected to take at once.
+fn helping(first: Bytes, reader: &mut Reader, pace: &Pace) -> Pieces {
+    let mut pieces = Pieces::from(first);
+    // What a link brings does not speed the pace up, so that a miss stays close to what its viewer has taken.
+    if !reader.is_fetching() {
+        let wanted = pace.helping_bytes(Instant::now()) as usize;
+        while pieces.remaining() < wanted
+            && let Some(piece) = reader.ready_piece()
+        {
+            pieces.push(piece);
+        }
+        pace.count(pieces.remaining() as u64);
+    }
+    pieces
 }

@@ -4,29 +4,27 @@ use std::convert::Infallible;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures_util::FutureExt;
 use http::{Request, Response};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
-use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::rt::TokioTimer;
 use hyper_util::server::graceful::GracefulShutdown;
 use prometheus::IntGauge;
 use socket2::SockRef;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::Semaphore;
 
+use super::pace::Pace;
+use super::socket::Socket;
 use crate::config::{Address, HttpSettings};
 
 /// The largest request head. It is also how little hyper must have left to write before it asks a body for
-/// more, so a connection holds at most two batches.
+/// more, so a connection holds at most one helping and the end of another.
 const BUFFER_BYTES: usize = 32 << 10;
-
-/// How much the kernel may queue that it cannot send yet. Keeping it low makes the router follow the viewer
-/// instead of a socket buffer of megabytes.
-const UNSENT_BYTES: u32 = 128 << 10;
 
 const BACKLOG: u32 = 4096;
 
@@ -74,7 +72,7 @@ impl Listeners {
         respond: Respond,
         stop: impl Future<Output = ()>,
     ) where
-        Respond: Fn(Request<Incoming>) -> Responding + Clone + Send + 'static,
+        Respond: Fn(Request<Incoming>, Pace) -> Responding + Clone + Send + 'static,
         Responding: Future<Output = Response<B>> + Send + 'static,
         B: hyper::body::Body<Data: Send, Error: Into<Box<dyn std::error::Error + Send + Sync>>>
             + Send
@@ -82,7 +80,7 @@ impl Listeners {
     {
         let mut http = http1::Builder::new();
         http.timer(TokioTimer::new()).header_read_timeout(limits.idle_timeout.0);
-        http.max_buf_size(BUFFER_BYTES).writev(true).half_close(true);
+        http.max_buf_size(BUFFER_BYTES).half_close(true);
         let places = Arc::new(Semaphore::new(limits.max_connections.0));
         let graceful = GracefulShutdown::new();
         tokio::pin!(stop);
@@ -99,8 +97,10 @@ impl Listeners {
                 tracing::debug!("cannot set a connection's options: {error}");
             }
             let (respond, connections) = (respond.clone(), connections.clone());
-            let service = service_fn(move |request| respond(request).map(Ok::<_, Infallible>));
-            let connection = graceful.watch(http.serve_connection(TokioIo::new(stream), service));
+            let socket = Socket::new(stream);
+            let pace = Pace::new(socket.valve.clone(), Instant::now());
+            let service = service_fn(move |request| respond(request, pace.clone()).map(Ok::<_, Infallible>));
+            let connection = graceful.watch(http.serve_connection(socket, service));
             tokio::spawn(async move {
                 connections.iter().for_each(IntGauge::inc);
                 if let Err(error) = connection.await {
@@ -136,7 +136,6 @@ impl Listeners {
 fn tune(stream: &TcpStream, send_timeout: Duration) -> io::Result<()> {
     let socket = SockRef::from(stream);
     socket.set_tcp_nodelay(true)?;
-    socket.set_tcp_notsent_lowat(UNSENT_BYTES)?;
     // The kernel also applies this to a viewer who keeps its window shut.
     socket.set_tcp_user_timeout(Some(send_timeout))
 }

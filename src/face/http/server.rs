@@ -10,6 +10,7 @@ use hyper::body::{Body as _, Incoming};
 use super::body::{Body, text_response};
 use super::cache_status::CacheStatus;
 use super::client::OriginBody;
+use super::pace::Pace;
 use super::upstream::HttpUpstream;
 use super::{attributes, range, selection, target};
 use crate::metrics::{StatusClass, Tier};
@@ -34,12 +35,12 @@ impl Server {
         Arc::new(Self { router, upstreams })
     }
 
-    pub async fn respond(self: Arc<Self>, request: http::Request<Incoming>) -> Response<Body> {
+    pub async fn respond(self: Arc<Self>, request: http::Request<Incoming>, pace: Pace) -> Response<Body> {
         let began = Instant::now();
         let (viewer, body) = request.into_parts();
         let (response, tier) = match target::name_of(&viewer) {
             Ok(name) => {
-                self.route(name, viewer, body).await.unwrap_or_else(|failure| (apology(&failure), None))
+                self.route(name, viewer, body, pace).await.unwrap_or_else(|failure| (apology(&failure), None))
             }
             Err((status, why)) => (text_response(status, why), None),
         };
@@ -51,7 +52,13 @@ impl Server {
         response
     }
 
-    async fn route(&self, name: Name, mut viewer: Parts, body: Incoming) -> Result<Answer, Failure> {
+    async fn route(
+        &self,
+        name: Name,
+        mut viewer: Parts,
+        body: Incoming,
+        pace: Pace,
+    ) -> Result<Answer, Failure> {
         match viewer.method {
             Method::CONNECT | Method::TRACE => Ok((
                 text_response(StatusCode::NOT_IMPLEMENTED, "forebay does not pass on this method\n"),
@@ -65,13 +72,13 @@ impl Server {
                         .relay(self.router.link_for(&name)?, &name, &viewer, CacheStatus::BYPASS)
                         .await;
                 }
-                self.answer_from_cache(name, Arc::new(viewer)).await
+                self.answer_from_cache(name, Arc::new(viewer), pace).await
             }
             _ => Box::pin(self.pass_method(name, viewer, body)).await,
         }
     }
 
-    async fn answer_from_cache(&self, name: Name, viewer: Arc<Parts>) -> Result<Answer, Failure> {
+    async fn answer_from_cache(&self, name: Name, viewer: Arc<Parts>, pace: Pace) -> Result<Answer, Failure> {
         let wanted = match viewer.method {
             Method::HEAD => Wanted::Description,
             _ => range::wanted(&viewer.headers).unwrap_or(Wanted::WHOLE),
@@ -87,7 +94,7 @@ impl Server {
                     };
                 }
             };
-            match self.answer_with(located, &mut request, &viewer).await {
+            match self.answer_with(located, &mut request, &viewer, &pace).await {
                 Err(Failure::Changed | Failure::Lost) => {}
                 // Let the viewer hear the origin's own reason.
                 Err(Failure::Refused) => break,
@@ -102,6 +109,7 @@ impl Server {
         located: Located,
         request: &mut Request,
         viewer: &Parts,
+        pace: &Pace,
     ) -> Result<Answer, Failure> {
         let (description, length) = (located.object.description(), located.object.length());
         let mut headers = attributes::decode(&description.attributes);
@@ -119,8 +127,9 @@ impl Server {
             }
             let mut reader =
                 Box::new(Reader::new(self.router.clone(), located, request.native.clone(), span));
+            reader.expect_bursts(pace.helping_bytes(Instant::now()));
             let tier = reader.begin().await?;
-            *response.body_mut() = Body::Object(reader);
+            *response.body_mut() = Body::Object { reader, pace: pace.clone() };
             waited_for = Some(match path {
                 Path::Disk if tier != Tier::Upstream => Tier::Disk,
                 Path::Ram | Path::Disk => tier,

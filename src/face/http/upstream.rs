@@ -9,8 +9,8 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
 
 use super::client::{Client, OriginBody};
-use super::connector::ReceiveWindow;
 use super::freshness::{self, Exchange};
+use super::socket::Valve;
 use super::{attributes, conditions, headers, range};
 use crate::config::LinkSettings;
 use crate::metrics::LinkMetrics;
@@ -34,6 +34,10 @@ const NOT_FOR_SHARED_FETCHES: [&str; 12] = [
     "x-http-method",
     "x-method-",
 ];
+
+/// The kernel grows a receive buffer to many megabytes. That is good for a bounded answer, but would let an
+/// origin that ignores ranges send that much to a viewer who has paused.
+const OPEN_ENDED_RECEIVE_BYTES: u32 = 512 << 10;
 
 pub struct HttpUpstream {
     pub(super) client: Client,
@@ -149,8 +153,8 @@ impl HttpUpstream {
         if !is_whole && !span.contains(ask.span.start) && ask.span.start.0 < length {
             return Verdict::Doubtful("a part that was not asked for");
         }
-        if span.bytes() > REQUEST_BYTES {
-            response.extensions().get().into_iter().for_each(ReceiveWindow::narrow);
+        if let Some(valve) = response.extensions().get::<Valve>().filter(|_| span.bytes() > REQUEST_BYTES) {
+            valve.limit_received(OPEN_ENDED_RECEIVE_BYTES);
         }
         let identity = Identity { length, validator };
         Verdict::Reply(Reply::Content(Content {

@@ -65,6 +65,11 @@ impl Pool {
     pub fn lent_bytes(&self) -> usize {
         self.lent_bytes.load(Relaxed)
     }
+
+    /// Whether loans are so far from their limit that one socket may have several.
+    pub fn lends_freely(&self) -> bool {
+        self.lent_bytes() < self.capacity / 4
+    }
 }
 
 /// Sole ownership of one range of the arena.

@@ -1,0 +1,77 @@
+//! How much to give one viewer's socket at a time.
+//!
+//! Small helpings keep the router in step with a viewer, instead of with a socket buffer of megabytes. Large
+//! ones cost a third less CPU. So a connection gets what it has lately been taking in [`HELPING_TIME`].
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::socket::Valve;
+
+const MIN_HELPING_BYTES: u64 = 64 << 10;
+const MAX_HELPING_BYTES: u64 = 1 << 20;
+const HELPING_TIME: Duration = Duration::from_millis(25);
+
+/// The rate is taken over at least this long, so that the burst which fills empty buffers counts for little.
+const PERIOD: Duration = Duration::from_millis(100);
+
+struct Meter {
+    valve: Valve,
+    period_began: Instant,
+    period_bytes: u64,
+    helping_bytes: u64,
+}
+
+#[derive(Clone)]
+pub struct Pace(Arc<Mutex<Meter>>);
+
+impl Pace {
+    pub fn new(valve: Valve, now: Instant) -> Self {
+        valve.limit_unsent(MIN_HELPING_BYTES as u32);
+        Self(Arc::new(Mutex::new(Meter {
+            valve,
+            period_began: now,
+            period_bytes: 0,
+            helping_bytes: MIN_HELPING_BYTES,
+        })))
+    }
+
+    pub fn helping_bytes(&self, now: Instant) -> u64 {
+        let mut meter = self.0.lock();
+        let elapsed = now.duration_since(meter.period_began);
+        if elapsed >= PERIOD {
+            let taken = (meter.period_bytes as f64 * HELPING_TIME.div_duration_f64(elapsed)) as u64;
+            let helping_bytes = taken.next_power_of_two().clamp(MIN_HELPING_BYTES, MAX_HELPING_BYTES);
+            if helping_bytes != meter.helping_bytes {
+                meter.valve.limit_unsent(helping_bytes as u32);
+            }
+            (meter.period_began, meter.period_bytes, meter.helping_bytes) = (now, 0, helping_bytes);
+        }
+        meter.helping_bytes
+    }
+
+    pub fn count(&self, bytes: u64) {
+        self.0.lock().period_bytes += bytes;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn helpings_follow_the_rate_up_and_down() {
+        let start = Instant::now();
+        let pace = Pace::new(Valve::default(), start);
+        let after = |bytes: u64, millis: u64| {
+            pace.count(bytes);
+            pace.helping_bytes(start + Duration::from_millis(millis)) >> 10
+        };
+        assert_eq!(after(50 << 20, 50), 64, "too early to tell");
+        assert_eq!(after(0, 100), 1024);
+        assert_eq!(after(1 << 20, 200), 256);
+        assert_eq!(after(1 << 20, 2000), 64);
+    }
+}

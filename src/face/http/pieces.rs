@@ -1,0 +1,80 @@
+//! Several buffers that reach a socket in one system call, without being joined.
+
+use std::collections::VecDeque;
+use std::io::IoSlice;
+
+use bytes::{Buf, Bytes};
+
+/// None of them is empty. The first is kept apart, so that a single one needs no allocation.
+pub struct Pieces {
+    first: Bytes,
+    rest: VecDeque<Bytes>,
+    remaining: usize,
+}
+
+impl From<Bytes> for Pieces {
+    fn from(first: Bytes) -> Self {
+        Self { remaining: first.len(), first, rest: VecDeque::new() }
+    }
+}
+
+impl Pieces {
+    pub fn push(&mut self, piece: Bytes) {
+        self.remaining += piece.len();
+        self.rest.push_back(piece);
+    }
+}
+
+impl Buf for Pieces {
+    fn remaining(&self) -> usize {
+        self.remaining
+    }
+
+    fn chunk(&self) -> &[u8] {
+        &self.first
+    }
+
+    fn chunks_vectored<'a>(&'a self, slices: &mut [IoSlice<'a>]) -> usize {
+        let pieces = [&self.first].into_iter().chain(&self.rest).filter(|piece| !piece.is_empty());
+        slices.iter_mut().zip(pieces).map(|(slice, piece)| *slice = IoSlice::new(piece)).count()
+    }
+
+    /// Lets go of each piece as soon as it is sent.
+    fn advance(&mut self, mut bytes: usize) {
+        self.remaining -= bytes;
+        while bytes >= self.first.len() && !self.first.is_empty() {
+            bytes -= self.first.len();
+            self.first = self.rest.pop_front().unwrap_or_default();
+        }
+        self.first.advance(bytes);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded(256))]
+
+        #[test]
+        fn partial_writes_of_any_size_send_every_byte_in_order(
+            parts in prop::collection::vec(prop::collection::vec(any::<u8>(), 1..20), 1..10),
+            (most_slices, most_bytes) in (1usize..5, 1usize..50),
+        ) {
+            let mut pieces = Pieces::from(Bytes::from(parts[0].clone()));
+            parts[1..].iter().for_each(|part| pieces.push(part.clone().into()));
+            let mut sent = Vec::new();
+            while pieces.has_remaining() {
+                let mut slices = vec![IoSlice::new(&[]); most_slices];
+                let count = pieces.chunks_vectored(&mut slices);
+                let written: Vec<u8> = slices[..count].iter().flat_map(|slice| slice.to_vec()).take(most_bytes).collect();
+                pieces.advance(written.len());
+                sent.extend(written);
+            }
+            prop_assert_eq!(sent, parts.concat());
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! A TCP stream whose kernel buffers can still be sized after hyper has taken it.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::task::{Context, Poll};
+
+use hyper::rt::{Read, ReadBufCursor, Write};
+use hyper_util::client::legacy::connect::{Connected, Connection};
+use hyper_util::rt::TokioIo;
+use socket2::SockRef;
+use tokio::net::TcpStream;
+
+/// Changes that the socket makes before it next reads or writes. 0 stands for none.
+#[derive(Default)]
+struct Changes {
+    receive_bytes: AtomicU32,
+    unsent_bytes: AtomicU32,
+}
+
+/// A handle on a [`Socket`]. An origin's responses carry one among their extensions.
+#[derive(Clone, Default)]
+pub struct Valve(Arc<Changes>);
+
+impl Valve {
+    /// Stops the kernel from growing the receive buffer, and sets it to twice `bytes`.
+    pub fn limit_received(&self, bytes: u32) {
+        self.0.receive_bytes.store(bytes, Relaxed);
+    }
+
+    /// Sets `TCP_NOTSENT_LOWAT`: how much the kernel may queue that it cannot send yet.
+    pub fn limit_unsent(&self, bytes: u32) {
+        self.0.unsent_bytes.store(bytes, Relaxed);
+    }
+}
+
+fn take(change: &AtomicU32) -> Option<u32> {
+    (change.load(Relaxed) != 0).then(|| change.swap(0, Relaxed))
+}
+
+pub struct Socket {
+    tcp: TokioIo<TcpStream>,
+    pub valve: Valve,
+}
+
+impl Socket {
+    pub fn new(tcp: TcpStream) -> Self {
+        Self { tcp: TokioIo::new(tcp), valve: Valve::default() }
+    }
+}
+
+impl Connection for Socket {
+    fn connected(&self) -> Connected {
+        Connected::new().extra(self.valve.clone())
+    }
+}
+
+impl Read for Socket {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        buffer: ReadBufCursor<'_>,
+    ) -> Poll<io::Result<()>> {
+        if let Some(bytes) = take(&self.valve.0.receive_bytes) {
+            SockRef::from(self.tcp.inner()).set_recv_buffer_size(bytes as usize)?;
+        }
+        Pin::new(&mut self.tcp).poll_read(context, buffer)
+    }
+}
+
+impl Write for Socket {
+    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        if let Some(bytes) = take(&self.valve.0.unsent_bytes) {
+            SockRef::from(self.tcp.inner()).set_tcp_notsent_lowat(bytes)?;
+        }
+        Pin::new(&mut self.tcp).poll_write_vectored(context, slices)
+    }
+
+    /// Without this, hyper would copy every body into a buffer of its own.
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.tcp).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.tcp).poll_shutdown(context)
+    }
+}
