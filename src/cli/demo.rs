@@ -20,8 +20,9 @@ use crate::traffic::origin::{Catalog, Origin};
 
 const RAM_BYTES: u64 = 64 << 20;
 const STORE_BYTES: u64 = 640 << 20;
+const ORIGIN_DELAY: Option<Duration> = Some(Duration::from_millis(20));
 const CATALOG: Catalog =
-    Catalog { videos: 128, video_bytes: 4 << 20, max_age: Duration::from_secs(3600), delay: None };
+    Catalog { videos: 128, video_bytes: 4 << 20, max_age: Duration::from_secs(3600), delay: ORIGIN_DELAY };
 
 const AUDIENCE: Audience = Audience {
     arrivals_per_second: 20.0,
@@ -94,7 +95,7 @@ async fn play(args: &Args, stop: Stop) -> anyhow::Result<Vec<Phase>> {
 
     let mut phases = Vec::new();
     for (name, title, mode, zipf, seconds) in [
-        ("fill", "1. Cold: each video once, from the origin", Mode::Once { connections: 2 }, 0.0, 20),
+        ("fill", "1. Cold: each video once, from an origin 20 ms away", Mode::Once { connections: 2 }, 0.0, 20),
         (
             "flat_out",
             "2. Warm: flat out, all videos equally popular",

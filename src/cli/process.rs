@@ -58,9 +58,10 @@ pub fn run<T>(
     let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
 
     let workers = workers.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
-    let mut builder = if workers == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
-    let runtime =
-        builder.worker_threads(workers).enable_all().build().context("cannot start the worker threads")?;
+    // Even for one worker: this scheduler runs a task that was just woken next, so a read is submitted at
+    // once, and not after every ready connection has had its turn.
+    let runtime = Builder::new_multi_thread().worker_threads(workers).enable_all().build();
+    let runtime = runtime.context("cannot start the worker threads")?;
     let outcome = runtime.block_on(async { main(stop_signal().context("cannot handle signals")?).await });
     // A thread that is stuck in a dead disk or a name lookup must not hold up the exit.
     runtime.shutdown_timeout(Duration::from_secs(1));

@@ -201,11 +201,11 @@ impl Layers {
 fn invalid(key: String, error: ConfigError) -> Invalid {
     let problem = match error {
         ConfigError::At { error, .. } => return invalid(key, *error),
-        ConfigError::Type { unexpected, expected: "an array", .. } if !key.contains('.') => {
-            format!("expected sections that start with [[{key}]], found {unexpected}")
+        ConfigError::Message(message) if message.ends_with("expected a sequence") => {
+            format!("expected sections that start with [[{key}]], in double brackets")
         }
-        ConfigError::Type { unexpected, expected: "a map", .. } => {
-            format!("expected a section of keys, such as [ram] or [[disk]], found {unexpected}")
+        ConfigError::Message(message) if message.contains("expected struct") => {
+            "expected a section of keys, such as [ram] or [[disk]]".into()
         }
         ConfigError::Type { unexpected, expected, .. } => format!("expected {expected}, found {unexpected}"),
         ConfigError::NotFound(missing) => format!("expected the key {missing}"),

@@ -10,7 +10,7 @@ use super::format::record::{Part, Record};
 use super::format::summary::{Entry, Key, Tag};
 use super::format::{BLOCK_BYTES, head};
 use super::log::Log;
-use super::reclaimer::reclaim_oldest;
+use super::reclaimer::Reclaimer;
 use super::volume::Health;
 use crate::name::{BatchNo, Geometry};
 use crate::store::object::Object;
@@ -43,13 +43,12 @@ pub struct Flusher {
     geometry: Geometry,
     /// Set once anything had to make way.
     is_full: Arc<AtomicBool>,
-    /// Whether a free region holds the only durable copy of something that was carried over.
-    carried: bool,
+    reclaimer: Reclaimer,
 }
 
 impl Flusher {
     pub fn new(log: Log, geometry: Geometry, is_full: Arc<AtomicBool>) -> Self {
-        Self { log, geometry, is_full, carried: false }
+        Self { log, geometry, is_full, reclaimer: Reclaimer::new() }
     }
 
     pub async fn run(mut self, mut jobs: mpsc::Receiver<Job>) {
@@ -63,14 +62,12 @@ impl Flusher {
                 Some(Job::Describe(object)) => self.store_head(&object).await,
                 Some(Job::Forget(key, tag)) => self.forget(key, tag).await,
                 Some(Job::Flush(done)) => {
-                    self.log.write().await;
                     self.log.sync().await;
                     let _ = done.send(());
                 }
                 None => return,
             }
             if self.log.unsynced_since.is_some_and(|since| since.elapsed() >= SYNC_AFTER) {
-                self.log.write().await;
                 self.log.sync().await;
             }
             self.keep_index_within_limit().await;
@@ -193,31 +190,23 @@ impl Flusher {
                 Some(room) if room >= blocks && !self.log.regions.free.is_empty() => return room,
                 // Reclaiming now, and not when the region is needed, leaves room for what it carries over.
                 _ if self.log.regions.free.is_empty() => self.reclaim().await,
-                _ => self.next_region().await,
+                _ => self.log.next_region().await,
             }
         }
     }
 
-    async fn next_region(&mut self) {
-        self.log.close_region().await;
-        if std::mem::take(&mut self.carried) {
-            self.log.sync().await;
-        }
-        self.log.open_region();
-    }
-
     async fn reclaim(&mut self) {
         self.is_full.store(true, Relaxed);
-        self.carried |= reclaim_oldest(&mut self.log).await;
+        self.reclaimer.reclaim_oldest(&mut self.log).await;
     }
 
     /// With small objects the index fills before the disk does.
     async fn keep_index_within_limit(&mut self) {
         while self.log.index.is_over_limit() {
             if self.log.regions.closed.is_empty() {
-                self.next_region().await;
+                self.log.next_region().await;
             }
-            self.make_room(self.log.volume.superblock.region_blocks() / 8).await;
+            self.make_room(0).await;
             self.reclaim().await;
         }
     }

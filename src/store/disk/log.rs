@@ -63,11 +63,21 @@ pub struct Log {
     pub unsynced_since: Option<Instant>,
     sequence: Arc<Sequence>,
     staged: Staged,
+    /// Whether a free region may hold the only durable copy of something that was carried over.
+    has_unsynced_copies: bool,
 }
 
 impl Log {
     pub fn new(volume: Arc<Volume>, index: Arc<Index>, sequence: Arc<Sequence>, regions: Regions) -> Self {
-        Self { volume, index, regions, unsynced_since: None, sequence, staged: Staged::default() }
+        Self {
+            volume,
+            index,
+            regions,
+            unsynced_since: None,
+            sequence,
+            staged: Staged::default(),
+            has_unsynced_copies: false,
+        }
     }
 
     /// How many blocks one more entry may have in the open region, if it has room for an entry at all.
@@ -107,6 +117,12 @@ impl Log {
         self.staged.buffers.extend(buffers);
     }
 
+    /// Like [`Self::stage`], for records out of a region that is about to be freed.
+    pub fn stage_carried(&mut self, entry: Entry, records: Buffer) {
+        self.has_unsynced_copies = true;
+        self.stage(entry, vec![records]);
+    }
+
     /// Keeps a part of the write backlog taken until the staged buffers are let go.
     pub fn hold(&mut self, backlog: Option<OwnedSemaphorePermit>) {
         self.staged.backlog.extend(backlog);
@@ -128,7 +144,7 @@ impl Log {
         self.regions.open = Some(open);
     }
 
-    pub async fn close_region(&mut self) {
+    async fn close_region(&mut self) {
         self.write().await;
         let Some(OpenRegion { turn, entries, .. }) = self.regions.open.take() else { return };
         let parts = entries.len().div_ceil(ENTRIES_PER_BLOCK);
@@ -139,8 +155,12 @@ impl Log {
         self.regions.closed.push_back(turn);
     }
 
-    /// Enters the next free region, if there is one.
-    pub fn open_region(&mut self) {
+    /// Closes the open region, and enters the next free one if there is one.
+    pub async fn next_region(&mut self) {
+        self.close_region().await;
+        if self.has_unsynced_copies {
+            self.sync().await;
+        }
         self.regions.open = self.regions.free.pop_front().map(|region| OpenRegion {
             turn: Turn { region, opened: self.sequence.next() },
             next_block: 0,
@@ -148,7 +168,10 @@ impl Log {
         });
     }
 
+    /// Writes what is staged, and makes all that is written survive a loss of power.
     pub async fn sync(&mut self) {
+        self.write().await;
+        self.has_unsynced_copies = false;
         if self.unsynced_since.take().is_some() {
             self.volume.sync().await;
         }

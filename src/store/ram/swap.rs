@@ -1,8 +1,8 @@
 //! Swap: batches on their way to viewers or to the SSD.
 //!
 //! Batches that were read leave in LRU order. One that was brought ahead of its viewer outlives them all,
-//! and only a viewer that needs a buffer now can push it out. Read-ahead may fill half of Swap, and deep
-//! read-ahead a quarter, so under pressure it shrinks before anything else.
+//! and only a viewer that needs a buffer now can push it out. Read-ahead may fill half of Swap. Deep
+//! read-ahead leaves an eighth of that to viewers' next batches, so under pressure it shrinks first.
 
 use std::io;
 use std::sync::Arc;
@@ -124,7 +124,7 @@ impl Swap {
     pub fn allow_ahead(&self, bytes: usize, reach: Reach) -> Option<Ahead> {
         let keep_free = match reach {
             Reach::Next => 0,
-            Reach::Deep => self.pool.capacity() / 4,
+            Reach::Deep => self.pool.capacity() / 16,
         };
         let has_room = || self.ahead_bytes.available_permits() >= keep_free + bytes;
         if !has_room() {
@@ -245,9 +245,9 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn deep_read_ahead_stops_first_and_forgotten_batches_make_way() {
         let (swap, object) = swap();
-        (0..2).for_each(|batch| add(&swap, object, batch, prefetched(&swap)));
+        (0..3).for_each(|batch| add(&swap, object, batch, prefetched(&swap)));
         assert!(swap.allow_ahead(BATCH, Reach::Deep).is_none());
-        (2..4).for_each(|batch| add(&swap, object, batch, prefetched(&swap)));
+        add(&swap, object, 3, prefetched(&swap));
         assert!(swap.allow_ahead(BATCH, Reach::Next).is_none());
         tokio::time::advance(UNREAD_LIFETIME * 2).await;
         assert!(swap.allow_ahead(BATCH, Reach::Deep).is_some());

@@ -7,6 +7,7 @@ pub mod record;
 pub mod summary;
 pub mod superblock;
 
+use twox_hash::XxHash3_64;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 /// Everything on the SSD starts at a block and fills whole blocks.
@@ -22,7 +23,11 @@ pub struct Seed(pub u64);
 impl Seed {
     /// A seed that also depends on `bytes`.
     pub fn absorb(self, bytes: &[u8]) -> Self {
-        Self(xxh3_64_with_seed(bytes, self.0))
+        // Both crates compute xxh3. Only `twox-hash` picks vector instructions at run time, which pays for batches.
+        Self(match bytes.len() {
+            ..BLOCK_BYTES => xxh3_64_with_seed(bytes, self.0),
+            _ => XxHash3_64::oneshot_with_seed(self.0, bytes),
+        })
     }
 
     /// Writes the checksum of the rest of `bytes` into their end.
@@ -35,5 +40,16 @@ impl Seed {
     fn has_signed(self, bytes: &[u8]) -> bool {
         let parts = bytes.split_last_chunk::<CHECKSUM_BYTES>();
         parts.is_some_and(|(signed, checksum)| *checksum == self.absorb(signed).0.to_le_bytes())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn long_inputs_hash_as_xxh3_too() {
+        let bytes: Vec<u8> = (0..131_073u32).map(|at| (at % 251) as u8).collect();
+        assert_eq!(Seed(7).absorb(&bytes).0, xxh3_64_with_seed(&bytes, 7));
     }
 }

@@ -1,0 +1,77 @@
+//! What a full SSD takes in, by policy and price.
+
+use crate::harness::*;
+
+const LENGTH: u64 = 64 * KIB;
+
+fn edge_with(origin: &Origin, admission: &str) -> Edge {
+    let links = [("free", 0), ("cheap", 1), ("dear", 10)];
+    let sections = links.map(|(name, price)| {
+        format!(
+            "[[link]]\nname = '{name}'\nurl = 'http://{}'\nprice = {price}\n\
+             [[route]]\nprefix = '/{name}/'\nlinks = ['{name}']\n",
+            origin.address
+        )
+    });
+    let store = "ram.size = '64MiB'\ndisk = [{ path = 'store', size = '16MiB' }]";
+    Edge::start(format!("{store}\nadmission = {{ {admission} }}\n{}", sections.concat()))
+}
+
+fn fill(edge: &Edge) {
+    let decided =
+        || ["accepted", "declined"].map(|it| edge.metrics().count(&format!("admissions_total {it}")));
+    let mut videos = 0..;
+    while decided() == [0, 0] {
+        edge.play(&format!("/cheap/filler-{}", videos.next().unwrap()), LENGTH);
+    }
+}
+
+/// How many of 300 new videos are admitted over each link, if the links take turns.
+fn admitted(edge: &Edge) -> [u64; 3] {
+    let (mut counts, mut so_far) = ([0; 3], edge.metrics().count("admissions_total accepted"));
+    for video in 0..300 {
+        for (link, count) in ["free", "cheap", "dear"].into_iter().zip(&mut counts) {
+            edge.play(&format!("/{link}/{video}"), LENGTH);
+            let now = edge.metrics().count("admissions_total accepted");
+            *count += now - std::mem::replace(&mut so_far, now);
+        }
+    }
+    counts
+}
+
+#[test]
+fn lce_takes_everything() {
+    let origin = Origin::of_videos(LENGTH);
+    let edge = edge_with(&origin, "policy = 'lce'");
+    fill(&edge);
+    assert_eq!(admitted(&edge), [300; 3]);
+}
+
+// The bounds below lie more than five standard deviations from their means.
+
+#[test]
+fn uniform_takes_a_share_whatever_the_price() {
+    let origin = Origin::of_videos(LENGTH);
+    let edge = edge_with(&origin, "policy = 'uniform', psi = 0.25");
+    fill(&edge);
+    let counts = admitted(&edge);
+    assert!(counts.iter().all(|count| (35..120).contains(count)), "{counts:?}");
+}
+
+#[test]
+fn coa_prefers_what_is_dear_and_never_stores_what_is_free() {
+    let origin = Origin::of_videos(LENGTH);
+    let mut edge = edge_with(&origin, "policy = 'coa', psi = 0.25");
+    edge.play("/free/early", LENGTH);
+    edge.play("/dear/early", LENGTH);
+    edge.restart();
+    let sources = ["/free/early", "/dear/early"].map(|target| edge.play(target, LENGTH).source().to_owned());
+    assert_eq!(sources, ["fwd=uri-miss", "hit; detail=disk"]);
+
+    fill(&edge);
+    let [free, cheap, dear] = admitted(&edge);
+    assert!(free == 0 && (1..70).contains(&cheap) && dear > 100, "{free} {cheap} {dear}");
+    let metrics = edge.metrics();
+    assert!((metrics.sum("upstream_cost_total dear") - (300 * LENGTH * 10) as f64 / 1e9).abs() < 1e-9);
+    assert_eq!(metrics.sum("upstream_cost_total free"), 0.0);
+}

@@ -1,0 +1,163 @@
+//! A running `forebay serve`, with a directory of its own.
+
+use std::fmt::Display;
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::path::PathBuf;
+use std::process::Command;
+
+use rustix::process::Signal;
+use tempfile::TempDir;
+
+use super::{Origin, Process, Response, Video, Viewer, forebay, scratch, wait_until};
+
+pub struct Edge {
+    pub process: Process,
+    pub address: SocketAddr,
+    pub admin: SocketAddr,
+    pub directory: TempDir,
+}
+
+impl Edge {
+    /// 16 MiB of RAM and a store of 64 MiB.
+    pub const SMALL: &str = "ram.size = '16MiB'\ndisk = [{ path = 'store', size = '64MiB' }]";
+
+    pub fn before(origin: &Origin) -> Self {
+        Self::with(origin.address, Self::SMALL)
+    }
+
+    pub fn with(origin: SocketAddr, settings: impl Display) -> Self {
+        Self::start(format!("link = [{{ url = 'http://{origin}' }}]\n{settings}"))
+    }
+
+    /// Paths in the settings are relative to the edge's directory.
+    pub fn start(settings: impl Display) -> Self {
+        Self::start_as(scratch(), settings, &mut Self::command())
+    }
+
+    pub fn command() -> Command {
+        forebay("serve --config settings.toml --listen 127.0.0.1:0 --admin 127.0.0.1:0 --workers 2")
+    }
+
+    pub fn start_as(directory: TempDir, settings: impl Display, command: &mut Command) -> Self {
+        std::fs::write(directory.path().join("settings.toml"), settings.to_string()).unwrap();
+        let (process, address, admin) = launch(command.current_dir(&directory));
+        Self { process, address, admin, directory }
+    }
+
+    pub fn stop(&mut self) {
+        self.process.signal(Signal::TERM);
+        assert!(self.process.wait().success());
+    }
+
+    pub fn start_again(&mut self) {
+        (self.process, self.address, self.admin) = launch(Self::command().current_dir(&self.directory));
+    }
+
+    pub fn restart(&mut self) {
+        self.stop();
+        self.start_again();
+    }
+
+    pub fn path(&self, file: &str) -> PathBuf {
+        self.directory.path().join(file)
+    }
+
+    pub fn viewer(&self) -> Viewer {
+        Viewer::connect(self.address)
+    }
+
+    /// Sends a GET, and leaves the response to be read.
+    pub fn open(&self, target: &str, headers: &[&str]) -> Viewer {
+        let mut viewer = self.viewer();
+        viewer.send(&format!("GET {target}"), headers);
+        viewer
+    }
+
+    pub fn get(&self, target: &str) -> Response {
+        self.get_with(target, &[])
+    }
+
+    pub fn get_with(&self, target: &str, headers: &[&str]) -> Response {
+        self.open(target, headers).finish()
+    }
+
+    pub fn get_range(&self, target: &str, range: Range<u64>) -> Response {
+        self.get_with(target, &[&format!("Range: bytes={}-{}", range.start, range.end - 1)])
+    }
+
+    /// Gets and checks one of [`Origin::of_videos`].
+    #[track_caller]
+    pub fn play(&self, target: &str, length: u64) -> Response {
+        let response = self.get(target);
+        response.is(200, &Video::new(target, length).whole());
+        response
+    }
+
+    /// Plays a video, a part at a time, at the pace at which the SSD takes it.
+    #[track_caller]
+    pub fn store(&self, target: &str, length: u64) {
+        for start in (0..length).step_by(2 << 20) {
+            let (part, before) = (start..length.min(start + (2 << 20)), self.metrics().written_bytes());
+            self.get_range(target, part.clone()).is(206, &Video::new(target, length).part(part.clone()));
+            wait_until("the SSD has it", || self.metrics().written_bytes() >= before + part.end - part.start);
+        }
+    }
+
+    pub fn admin_get(&self, target: &str) -> Response {
+        Viewer::connect(self.admin).send(&format!("GET {target}"), &[]).finish()
+    }
+
+    pub fn metrics(&self) -> Metrics {
+        Metrics(self.admin_get("/metrics").text())
+    }
+
+    #[track_caller]
+    pub fn wait_for(&self, series: &str, value: u64) {
+        wait_until(&format!("{series} is {value}"), || self.metrics().count(series) == value);
+    }
+
+    /// Waits until nothing is held on any viewer's behalf.
+    #[track_caller]
+    pub fn wait_until_idle(&self) {
+        for series in ["connections", "pit_entries", "ram_lent_bytes"] {
+            self.wait_for(series, 0);
+        }
+    }
+}
+
+fn launch(command: &mut Command) -> (Process, SocketAddr, SocketAddr) {
+    let mut process = Process::start(command);
+    let address = process.address_after("serving viewers on http://");
+    let admin = process.address_after("serving metrics on http://");
+    wait_until("the edge is ready", || {
+        Viewer::connect(admin).send("GET /readyz", &[]).finish().status == 200
+    });
+    (process, address, admin)
+}
+
+pub struct Metrics(pub String);
+
+impl Metrics {
+    /// The sum of a metric, named without `forebay_`, over the series that have all the label values which
+    /// follow the name: `served_bytes_total sov`.
+    #[track_caller]
+    pub fn sum(&self, series: &str) -> f64 {
+        let mut words = series.split(' ');
+        let name = format!("forebay_{}", words.next().unwrap());
+        let labels: Vec<_> = words.map(|value| format!("=\"{value}\"")).collect();
+        let lines = self.0.lines().filter(|line| line.split(['{', ' ']).next() == Some(&name));
+        let lines = lines.filter(|line| labels.iter().all(|label| line.contains(label)));
+        let values = lines.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap());
+        values.reduce(|a, b| a + b).unwrap_or_else(|| panic!("there is no series {series}"))
+    }
+
+    #[track_caller]
+    pub fn count(&self, series: &str) -> u64 {
+        self.sum(series) as u64
+    }
+
+    fn written_bytes(&self) -> u64 {
+        self.count("disk_written_bytes_total") - self.count("disk_carried_bytes_total")
+    }
+}

@@ -1,0 +1,43 @@
+//! What a scenario is made of: an [`Origin`] that does as it is told, an [`Edge`] before it, and viewers.
+
+mod edge;
+mod message;
+mod nginx;
+mod origin;
+mod process;
+mod video;
+mod viewer;
+
+use std::time::{Duration, Instant};
+
+pub use edge::{Edge, Metrics};
+pub use message::Head;
+pub use nginx::Nginx;
+pub use origin::{Gate, Origin, Reply};
+pub use process::{Process, forebay, output_of, scratch};
+pub use video::Video;
+pub use viewer::{Response, Viewer};
+
+pub const KIB: u64 = 1 << 10;
+pub const MIB: u64 = 1 << 20;
+pub const BATCH: u64 = 128 * KIB;
+
+/// No wait in a scenario is longer. It bounds a failure, and measures nothing.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+#[track_caller]
+pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    let began = Instant::now();
+    while !holds() {
+        assert!(began.elapsed() < PATIENCE, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+/// A loopback address at which nothing listens, and which no other test can take while the socket lives.
+pub fn dead_address() -> (socket2::Socket, std::net::SocketAddr) {
+    let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
+    socket.bind(&std::net::SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
+    let address = socket.local_addr().unwrap().as_socket().unwrap();
+    (socket, address)
+}

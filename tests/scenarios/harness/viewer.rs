@@ -1,0 +1,112 @@
+//! A viewer's connection.
+
+use std::io::{BufReader, ErrorKind, Write};
+use std::net::{SocketAddr, TcpStream};
+
+use super::PATIENCE;
+use super::message::{Head, read_up_to};
+
+pub struct Viewer {
+    stream: BufReader<TcpStream>,
+    asked_for_head: bool,
+    /// The response under way.
+    head: Option<Head>,
+    body: Vec<u8>,
+}
+
+pub struct Response {
+    pub status: u16,
+    pub head: Head,
+    pub body: Vec<u8>,
+    /// Whether the body ended as its framing says.
+    pub is_complete: bool,
+}
+
+impl Viewer {
+    pub fn connect(address: SocketAddr) -> Self {
+        let stream = TcpStream::connect(address).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        // Or else the kernel would take megabytes on behalf of a viewer who has paused.
+        socket2::SockRef::from(&stream).set_recv_buffer_size(128 << 10).unwrap();
+        Self { stream: BufReader::new(stream), asked_for_head: false, head: None, body: Vec::new() }
+    }
+
+    pub fn send_raw(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
+        // The server may refuse a request before it has read all of it.
+        let _ = self.stream.get_mut().write_all(bytes.as_ref());
+        self
+    }
+
+    /// `request` is a method and a target.
+    pub fn send(&mut self, request: &str, headers: &[&str]) -> &mut Self {
+        self.asked_for_head = request.starts_with("HEAD ");
+        let has_host = headers.iter().any(|header| header.starts_with("Host:"));
+        let host = if has_host { "" } else { "Host: edge.test\r\n" };
+        let headers: String = headers.iter().map(|header| format!("{header}\r\n")).collect();
+        self.send_raw(format!("{request} HTTP/1.1\r\n{host}{headers}\r\n"))
+    }
+
+    pub fn head(&mut self) -> &Head {
+        self.head.get_or_insert_with(|| Head::read(&mut self.stream).expect("no response"))
+    }
+
+    /// Reads until so much of a body of known length has come, and returns that.
+    pub fn watch(&mut self, bytes: u64) -> &[u8] {
+        self.head();
+        read_up_to(&mut self.stream, &mut self.body, bytes).unwrap();
+        &self.body
+    }
+
+    /// Reads the rest of the response.
+    pub fn finish(&mut self) -> Response {
+        let head = self.head().clone();
+        let (status, mut body) = (head.second_word().parse().unwrap(), std::mem::take(&mut self.body));
+        let has_body = !self.asked_for_head && status != 304;
+        let read = if has_body { head.read_body(&mut self.stream, &mut body) } else { Ok(()) };
+        assert!(
+            read.as_ref().err().is_none_or(|error| error.kind() != ErrorKind::WouldBlock),
+            "the body hangs"
+        );
+        self.head = None;
+        Response { status, head, body, is_complete: read.is_ok() }
+    }
+
+    /// Waits for the server to close the connection, and tells whether it sent nothing more.
+    pub fn is_closed(&mut self) -> bool {
+        match std::io::Read::read(&mut self.stream, &mut [0]) {
+            Ok(bytes) => bytes == 0,
+            Err(error) => error.kind() == ErrorKind::ConnectionReset,
+        }
+    }
+}
+
+impl Response {
+    #[track_caller]
+    pub fn header(&self, name: &str) -> &str {
+        self.head.header(name).unwrap_or_else(|| panic!("no {name} in {:?}", self.head))
+    }
+
+    /// What forebay says of it in `Cache-Status`.
+    #[track_caller]
+    pub fn source(&self) -> &str {
+        self.header("cache-status").rsplit_once("forebay; ").unwrap().1
+    }
+
+    pub fn text(&self) -> String {
+        String::from_utf8_lossy(&self.body).into()
+    }
+
+    #[track_caller]
+    pub fn is(&self, status: u16, body: &[u8]) -> &Self {
+        assert_eq!(
+            (self.status, self.is_complete, self.body.len()),
+            (status, true, body.len()),
+            "{:?}",
+            self.head
+        );
+        if self.body != body {
+            panic!("byte {} is wrong", self.body.iter().zip(body).position(|(a, b)| a != b).unwrap());
+        }
+        self
+    }
+}

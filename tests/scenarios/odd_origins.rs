@@ -1,0 +1,133 @@
+//! Origins that ignore ranges, answer them oddly, break off, or change their minds.
+
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use crate::harness::*;
+
+const LENGTH: u64 = 6 * MIB + 77;
+
+fn serves_right_bytes_cold_and_warm(answer: fn(Video, &Head) -> Reply) {
+    let origin = Origin::new(move |request| answer(Video::new(request.second_word(), LENGTH), request));
+    let edge = Edge::before(&origin);
+    for (target, range) in [("/a", 0..100), ("/b", 5 * MIB - 5..5 * MIB + 5), ("/c", 1000..LENGTH)] {
+        for _ in 0..2 {
+            edge.get_range(target, range.clone()).is(206, &Video::new(target, LENGTH).part(range.clone()));
+        }
+        edge.play(target, LENGTH);
+    }
+    edge.play("/d", LENGTH);
+    edge.play("/d", LENGTH);
+}
+
+#[test]
+fn it_ignores_ranges() {
+    serves_right_bytes_cold_and_warm(|video, _| video.answer_whole());
+}
+
+#[test]
+fn it_sends_less_than_was_asked() {
+    serves_right_bytes_cold_and_warm(|video, request| match video.range_in(request) {
+        Some(range) => video.answer_part(range.start..range.end.min(range.start + 100_000)),
+        None => video.answer_whole(),
+    });
+}
+
+#[test]
+fn it_sends_more_than_was_asked() {
+    serves_right_bytes_cold_and_warm(|video, request| match video.range_in(request) {
+        Some(range) => video.answer_part(range.start.saturating_sub(1001)..video.length),
+        None => video.answer_whole(),
+    });
+}
+
+#[test]
+fn it_sends_another_part() {
+    serves_right_bytes_cold_and_warm(|video, request| match video.range_in(request) {
+        Some(_) => video.answer_part(500..600),
+        None => video.answer_whole(),
+    });
+}
+
+#[test]
+fn it_marks_a_part_200() {
+    serves_right_bytes_cold_and_warm(|video, request| video.answer(request).status(200));
+}
+
+#[test]
+fn it_marks_a_part_200_and_does_not_say_which() {
+    serves_right_bytes_cold_and_warm(|video, request| {
+        video.answer(request).status(200).without("Content-Range")
+    });
+}
+
+#[test]
+fn it_sends_parts_in_chunks() {
+    serves_right_bytes_cold_and_warm(|video, request| video.answer(request).chunked());
+}
+
+#[test]
+fn it_gives_no_validator() {
+    serves_right_bytes_cold_and_warm(|video, request| video.answer(request).without("ETag"));
+}
+
+#[test]
+fn it_refuses_ranges() {
+    serves_right_bytes_cold_and_warm(|video, request| match video.range_in(request) {
+        Some(_) => Reply::text(501, "no ranges"),
+        None => video.answer_whole(),
+    });
+}
+
+#[test]
+fn an_empty_file_is_a_200_although_the_origin_answers_its_ranges_with_416() {
+    let origin = Origin::of_videos(0);
+    let mut edge = Edge::before(&origin);
+    edge.play("/a", 0);
+    edge.restart();
+    assert!(edge.play("/a", 0).source().starts_with("hit"));
+}
+
+#[test]
+fn a_download_that_breaks_is_resumed() {
+    let (video, requests) = (Video::new("film", LENGTH), AtomicU64::new(0));
+    let origin = Origin::new(move |request| match requests.fetch_add(1, SeqCst) {
+        0 => video.answer(request).cut_after(200_000),
+        _ => video.answer(request),
+    });
+    Edge::before(&origin).get("/a").is(200, &video.whole());
+    assert!(origin.body_bytes() < LENGTH + BATCH);
+}
+
+#[test]
+fn a_short_body_never_ends_cleanly_and_is_not_stored_as_whole() {
+    for has_validator in [true, false] {
+        let (video, mended) = (Video::new("film", 500_000), Gate::default());
+        let is_mended = mended.clone();
+        let origin = Origin::new(move |_| {
+            let reply =
+                if has_validator { video.answer_whole() } else { video.answer_whole().without("ETag") };
+            if is_mended.is_open() { reply } else { reply.cut_after(200_000) }
+        });
+        let edge = Edge::before(&origin);
+        let cut = edge.get("/a");
+        assert!(!cut.is_complete && video.whole().starts_with(&cut.body));
+        mended.open();
+        edge.get("/a").is(200, &video.whole());
+    }
+}
+
+#[test]
+fn versions_never_mix() {
+    let [old, new] = ["old", "new"].map(|version| Video::new(version, 20 * MIB));
+    let changed = Gate::default();
+    let has_changed = changed.clone();
+    let origin = Origin::new(move |request| if has_changed.is_open() { new } else { old }.answer(request));
+    let edge = Edge::before(&origin);
+    let mut viewer = edge.open("/a", &[]);
+    viewer.watch(MIB);
+    changed.open();
+    let cut = viewer.finish();
+    assert!(!cut.is_complete && old.whole().starts_with(&cut.body));
+    edge.get("/a").is(200, &new.whole());
+    assert_eq!(edge.metrics().count("aborted_responses_total"), 1);
+}

@@ -1,0 +1,102 @@
+//! GET, HEAD and ranges, on a cold cache and on a warm one.
+
+use crate::harness::*;
+
+const LENGTH: u64 = 5 * MIB + 123;
+
+#[test]
+fn every_form_of_range_cold_and_warm_on_one_connection() {
+    let origin = Origin::of_videos(LENGTH);
+    let edge = Edge::before(&origin);
+    let mut viewer = edge.viewer();
+    for (range, start, end) in [
+        ("0-0", 0, 1),
+        ("16000-17000", 16_000, 17_001),
+        ("131071-131072", BATCH - 1, BATCH + 1),
+        ("4000000-", 4_000_000, LENGTH),
+        ("-200", LENGTH - 200, LENGTH),
+        ("5242000-99999999999", 5_242_000, LENGTH),
+        ("0-", 0, LENGTH),
+    ] {
+        let target = format!("/{range}");
+        for _cold_then_warm in 0..2 {
+            let response =
+                viewer.send(&format!("GET {target}"), &[&format!("Range: bytes={range}")]).finish();
+            response.is(206, &Video::new(&target, LENGTH).part(start..end));
+            assert_eq!(response.header("content-range"), format!("bytes {start}-{}/{LENGTH}", end - 1));
+        }
+    }
+}
+
+#[test]
+fn a_range_past_the_end_gets_416_with_the_length() {
+    let origin = Origin::of_videos(LENGTH);
+    let edge = Edge::before(&origin);
+    for start in [1 << 40, LENGTH] {
+        let response = edge.get_with("/a", &[&format!("Range: bytes={start}-")]);
+        assert_eq!(response.is(416, b"").header("content-range"), format!("bytes */{LENGTH}"));
+    }
+    edge.play("/a", LENGTH);
+}
+
+#[test]
+fn head_tells_the_length_and_fetches_next_to_nothing() {
+    let origin = Origin::of_videos(LENGTH);
+    let edge = Edge::before(&origin);
+    let mut viewer = edge.viewer();
+    let response = viewer.send("HEAD /a", &[]).finish();
+    assert_eq!((response.status, response.head.content_length()), (200, Some(LENGTH)));
+    edge.wait_for("pit_entries", 0);
+    assert!(origin.body_bytes() <= BATCH);
+    viewer.send("GET /a", &[]).finish().is(200, &Video::new("/a", LENGTH).whole());
+}
+
+#[test]
+fn a_few_bytes_from_the_middle_of_a_cold_giant_cost_little() {
+    let origin = Origin::of_videos(10_000_000_000);
+    let edge = Edge::before(&origin);
+    let middle = 5_000_000_000..5_000_000_100;
+    edge.get_range("/a", middle.clone()).is(206, &Video::new("/a", 10_000_000_000).part(middle));
+    edge.wait_until_idle();
+    assert!(origin.body_bytes() <= 2 * BATCH);
+}
+
+#[test]
+fn only_the_gaps_are_fetched() {
+    let origin = Origin::of_videos(LENGTH);
+    let edge = Edge::before(&origin);
+    for batch in [3, 4, 17, 30] {
+        assert_eq!(edge.get_range("/a", batch * BATCH..(batch + 1) * BATCH).status, 206);
+    }
+    edge.play("/a", LENGTH);
+    assert_eq!(origin.body_bytes(), LENGTH);
+}
+
+#[test]
+fn a_miss_takes_long_runs_over_few_connections() {
+    let origin = Origin::of_videos(32 * MIB);
+    let edge = Edge::before(&origin);
+    edge.play("/a", 32 * MIB);
+    assert_eq!((origin.requests().len(), origin.body_bytes()), (8, 32 * MIB));
+    assert!(origin.connections() <= 4);
+}
+
+#[test]
+fn a_miss_stays_within_8_mib_of_its_viewer_whether_or_not_the_origin_knows_ranges() {
+    let giant = Video::new("giant", 10_000_000_000);
+    for origin in
+        [Origin::new(move |request| giant.answer(request)), Origin::new(move |_| giant.answer_whole())]
+    {
+        let edge = Edge::with(origin.address, "disk = [{ path = 'store', size = '128MiB' }]");
+        let mut viewer = edge.open("/a", &[]);
+        for taken in [MIB, 4 * MIB - 1, 7 * MIB, 30 * MIB] {
+            assert!(viewer.watch(taken) == giant.part(0..taken));
+            // Other viewers' requests give the fetch time to run as far ahead as it will.
+            (0..50).for_each(|_| drop(edge.metrics()));
+            assert!(origin.body_bytes() <= taken + 8 * MIB, "{} after {taken}", origin.body_bytes());
+        }
+        drop(viewer);
+        edge.wait_until_idle();
+        assert!(origin.body_bytes() <= 38 * MIB);
+    }
+}

@@ -1,0 +1,88 @@
+//! The settings file, variables and flags, through `forebay check`.
+
+use serde_json::{Value, json};
+
+use crate::harness::*;
+
+fn check(file: impl AsRef<[u8]>, variables: &[(&str, &str)], flags: &str) -> Result<String, String> {
+    let directory = scratch();
+    std::fs::write(directory.path().join("edge.toml"), file).unwrap();
+    let mut command = forebay(&format!("check --config edge.toml {flags}"));
+    let outcome = output_of(command.envs(variables.iter().copied()).current_dir(&directory));
+    assert_eq!(directory.path().read_dir().unwrap().count(), 1, "a check creates nothing");
+    outcome
+}
+
+fn effective(file: impl AsRef<[u8]>, variables: &[(&str, &str)], flags: &str) -> Value {
+    serde_json::from_str(&check(file, variables, &format!("--json {flags}")).unwrap()).unwrap()
+}
+
+const SAMPLE: &str = include_str!("../../config/forebay.toml");
+
+#[test]
+fn flags_override_variables_which_override_the_file() {
+    let (file, variable) = ("[ram]\nsize = '100MiB'\nsov_share = 0.5", [("FOREBAY_RAM_SIZE", "200MiB")]);
+    let ram = |size| json!({ "size": size, "sov_share": 0.5 });
+    assert_eq!(effective(file, &[], "")["ram"], ram("100MiB"));
+    assert_eq!(effective(file, &variable, "")["ram"], ram("200MiB"));
+    assert_eq!(effective(file, &variable, "--ram 300MiB")["ram"], ram("300MiB"));
+}
+
+#[test]
+fn origin_stands_for_one_link_at_price_1_and_the_route_of_everything() {
+    let settings = effective(SAMPLE, &[], "--origin http://127.0.0.1:9000");
+    assert_eq!((&settings["link"][0]["price"], &settings["link"][1]), (&json!(1.0), &Value::Null));
+    assert_eq!(settings["route"][0]["prefix"], "/");
+}
+
+#[test]
+fn what_check_prints_reads_back_as_the_same_settings() {
+    assert_eq!(effective(check(SAMPLE, &[], "").unwrap(), &[], ""), effective(SAMPLE, &[], ""));
+}
+
+#[test]
+fn the_sample_explains_every_key() {
+    for line in check(SAMPLE, &[], "").unwrap().lines().filter(|line| !line.starts_with('#')) {
+        let key = line.split_inclusive('=').next().unwrap_or_default();
+        assert!(SAMPLE.lines().any(|line| line.trim_start_matches("# ").starts_with(key)), "{key}");
+    }
+}
+
+#[test]
+fn a_file_as_windows_saves_it_reads_like_a_clean_one() {
+    let with_mark = format!("\u{feff}{}", SAMPLE.replace('\n', "\r\n"));
+    let utf16: Vec<u8> = with_mark.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for file in [with_mark.into_bytes(), utf16] {
+        assert_eq!(effective(file, &[], ""), effective(SAMPLE, &[], ""));
+    }
+}
+
+#[test]
+fn a_wrong_setting_is_named_with_its_file_and_what_was_expected() {
+    for (file, expected) in [
+        ("[ram]\nsize = 'lots'", "ram.size: expected a size"),
+        ("[ram]\nsize = '1MiB'", "ram.size: expected at least 8MiB"),
+        ("[ram]\nsov_share = 1.5", "ram.sov_share: expected a share"),
+        ("[ram]\nsov_share = 1", "ram.sov_share: expected at least"),
+        ("[ram]\nsise = '1GiB'", "unknown key `sise`, expected `size`"),
+        ("[admission]\npolicy = 'best'", "admission.policy: unknown choice `best`, expected"),
+        ("[http]\nlisten = ['8080:x']", "http.listen: expected an address"),
+        ("[disk]\npath = 'store'", "[[disk]]"),
+        ("ram = '1GiB'", "ram: expected a section"),
+        ("[[ram]]\nsize = '1GiB'", "expected"),
+        ("[[disk]]\npath = '.'", "disk[0].path: expected a file"),
+        ("[[link]]\nurl = 'origin.example'", "link[0].url: expected a URL"),
+        ("[[link]]\nurl = 'http://a'\nprice = -1", "link[0].price: expected a number"),
+        ("[[link]]\nurl = 'http://a'\n[[route]]\nlinks = ['b']", "route[0].links: expected one of the links"),
+        ("[ram\n", "line 1"),
+    ] {
+        let error = check(file, &[], "").unwrap_err();
+        assert!(error.contains("edge.toml") && error.contains(expected), "{file}: {error}");
+    }
+    assert!(
+        check("", &[("FOREBAY_WORKERS", "0")], "")
+            .unwrap_err()
+            .contains("FOREBAY_WORKERS: workers: expected")
+    );
+    assert!(check("", &[], "--ram 5x").unwrap_err().contains("--ram: ram.size: expected"));
+}
