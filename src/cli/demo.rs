@@ -25,7 +25,7 @@ const CATALOG: Catalog =
     Catalog { videos: 128, video_bytes: 4 << 20, max_age: Duration::from_secs(3600), delay: ORIGIN_DELAY };
 
 const AUDIENCE: Audience = Audience {
-    arrivals_per_second: 20.0,
+    arrivals_per_second: 10.0,
     bits_per_second: 5e6,
     line_factor: Audience::LINE_FACTOR,
     buffer: Duration::from_secs(2),
@@ -95,7 +95,13 @@ async fn play(args: &Args, stop: Stop) -> anyhow::Result<Vec<Phase>> {
 
     let mut phases = Vec::new();
     for (name, title, mode, zipf, seconds) in [
-        ("fill", "1. Cold: each video once, from an origin 20 ms away", Mode::Once { connections: 2 }, 0.0, 20),
+        (
+            "fill",
+            "1. Cold: each video once, from an origin 20 ms away",
+            Mode::Once { connections: 2 },
+            0.0,
+            20,
+        ),
         (
             "flat_out",
             "2. Warm: flat out, all videos equally popular",

@@ -13,7 +13,7 @@ use super::flight::Source;
 use super::link::{Ask, Content, Failure, LinkId, Native, Purpose, Reply};
 use super::pit::PendingFlight;
 use crate::name::{BatchNo, Geometry, Offset, Span};
-use crate::store::{Ahead, BufferMut, Object, Reach, Reservation, Standing, Writer};
+use crate::store::{Ahead, BufferMut, Object, Reservation, Standing, Writer};
 
 pub const REQUEST_BYTES: u64 = 4 << 20;
 
@@ -236,7 +236,7 @@ impl Fetch {
                 return Ok(Filling { buffer, ahead: None, reservation });
             }
             let is_near = batch - reached <= UNSTORED_LEAD_BATCHES;
-            let ahead = store.swap.allow_ahead(bytes, if is_near { Reach::Next } else { Reach::Deep });
+            let ahead = store.swap.allow_ahead(bytes, if is_near { 1 } else { batch - reached });
             if (reservation.is_some() || is_near && ahead.is_some())
                 && let Some(buffer) = store.swap.allocate_spare(bytes)
             {

@@ -15,14 +15,19 @@ const BURST_GAP: Duration = Duration::from_millis(20);
 const FIRST_BURST_BYTES: u64 = 512 << 10;
 const MAX_WINDOW_BYTES: u64 = 2 << 20;
 
+/// TCP opens a paced viewer's window in steps of several batches now and then, so a burst is remembered: it
+/// fades by a quarter after so many pauses.
+const PAUSES_PER_FADE: u64 = 32;
+
 /// A range that ends this close to a batch's end has the next batch read for the request that follows.
 pub const TRIGGER_CHUNKS: u64 = 2;
 
 pub struct Window {
     /// Batches so far in this burst, after its first.
     streak: u64,
-    /// The longest recent burst. It fades by one batch with each pause.
+    /// The longest recent burst, and the pauses since it last changed.
     burst: u64,
+    pauses: u64,
     most: u64,
 }
 
@@ -31,6 +36,7 @@ impl Window {
         Self {
             streak: 0,
             burst: geometry.batches_in(FIRST_BURST_BYTES),
+            pauses: 0,
             most: geometry.batches_in(MAX_WINDOW_BYTES),
         }
     }
@@ -43,9 +49,12 @@ impl Window {
     pub fn step(&mut self, gap: Duration) {
         if gap < BURST_GAP {
             self.streak += 1;
-        } else {
-            self.burst = (self.streak + 1).max(self.burst - 1).min(self.most);
-            self.streak = 0;
+            return;
+        }
+        let latest = (std::mem::take(&mut self.streak) + 1).min(self.most);
+        self.pauses += 1;
+        if latest >= self.burst || self.pauses == PAUSES_PER_FADE {
+            (self.burst, self.pauses) = (latest.max(self.burst - self.burst.div_ceil(4)), 0);
         }
     }
 
@@ -54,9 +63,13 @@ impl Window {
         self.burst.max(2 * self.streak).min(self.most)
     }
 
+    pub fn is_in_burst(&self) -> bool {
+        self.streak > 0
+    }
+
     /// Whether to read more while `ready` batches lie ahead. In a burst it pays to wait, and read many at once.
     pub fn wants_more(&self, ready: u64) -> bool {
-        if self.streak == 0 { ready < self.batches() } else { ready <= self.batches() / 2 }
+        if self.is_in_burst() { ready <= self.batches() / 2 } else { ready < self.batches() }
     }
 }
 
@@ -75,17 +88,17 @@ mod tests {
 
     #[test]
     fn a_paced_viewer_settles_at_one_batch() {
-        assert_eq!(window_after([0, 0, 0].into_iter().chain([200; 5])), 1);
+        assert_eq!(window_after([0, 0, 0].into_iter().chain([200; 100])), 1);
     }
 
     #[test]
     fn a_viewer_who_reads_in_bursts_has_a_whole_burst_ready() {
-        assert_eq!(window_after([0, 0, 600].repeat(10)), 3);
+        assert_eq!(window_after([0, 0, 600].repeat(100)), 3);
     }
 
     #[test]
     fn a_fast_viewer_reaches_the_bound_and_falls_back_when_it_slows() {
         assert_eq!(window_after([0; 100]), 16);
-        assert_eq!(window_after([0; 100].into_iter().chain([200; 16])), 1);
+        assert_eq!(window_after([0; 100].into_iter().chain([200; 300])), 1);
     }
 }

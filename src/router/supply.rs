@@ -12,7 +12,7 @@ use super::pit::Flights;
 use super::prefetch::{TRIGGER_CHUNKS, Window};
 use crate::metrics::Prefetched;
 use crate::name::{BatchNo, Offset, Span};
-use crate::store::{Object, Reach, Standing, Stored};
+use crate::store::{Object, Standing, Stored};
 
 /// The next request to a link goes out when the viewer is this close to needing it, if not closer.
 const LINK_LEAD_BYTES: u64 = 1 << 20;
@@ -94,7 +94,9 @@ impl Supply {
     /// The viewer has come to `offset`, which is in a new batch.
     pub fn enter(&mut self, offset: Offset) {
         self.current = self.router.store.geometry.batch_at(offset);
-        self.frontier = self.frontier.max(self.current);
+        // While the viewer paused, what lay ready may have been read by another viewer, and then evicted.
+        self.frontier =
+            if self.window.is_in_burst() { self.frontier.max(self.current) } else { self.current };
         self.interests.retain(|interest| interest.span.end > offset);
         self.interests.iter().for_each(|interest| interest.reach(offset));
     }
@@ -243,8 +245,7 @@ impl Supply {
                 break;
             }
             let bytes = store.buffer_bytes(object, batch);
-            let reach = if batch - self.current > 1 { Reach::Deep } else { Reach::Next };
-            let Some(ahead) = store.swap.allow_ahead(bytes, reach) else { break };
+            let Some(ahead) = store.swap.allow_ahead(bytes, batch - self.current) else { break };
             let Some(buffer) = store.swap.allocate_spare(bytes) else { break };
             read.buffers.push(buffer);
             read.standings.push(if batch == opening {

@@ -19,7 +19,7 @@ pub use object::{Description, Identity, Object, ObjectId, Timestamp};
 pub use open::{StartError, open, plan};
 #[cfg(test)]
 pub use ram::Pool;
-pub use ram::{Ahead, Buffer, BufferMut, Reach, Standing};
+pub use ram::{Ahead, Buffer, BufferMut, Standing};
 pub use writer::{Reservation, Writer};
 
 use self::disk::{Disk, Extent, Health, Run, Volume};

@@ -48,7 +48,9 @@ class Race:
         self.server_core, self.client_core = cores[0], cores[-1]
 
     def run(self) -> table.Results:
-        results: table.Results = {workload: {} for workload in WORKLOADS if workload in self.options.workloads}
+        results: table.Results = {
+            workload: {} for workload in WORKLOADS if workload in self.options.workloads
+        }
         with servers.origin(self.directory, self.client_core) as origin:
             for number in range(1, self.options.runs + 1):
                 for workload, name, result in self._round(origin):

@@ -60,7 +60,11 @@ class Server:
 
 @contextmanager
 def running(
-    command: Sequence[object], core: int, port: int, directory: Path, variables: Mapping[str, str] | None = None
+    command: Sequence[object],
+    core: int,
+    port: int,
+    directory: Path,
+    variables: Mapping[str, str] | None = None,
 ) -> Iterator[Server]:
     """Starts a server, waits until it listens, and ends it and its children afterwards."""
     log = directory / "output.log"

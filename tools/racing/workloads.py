@@ -49,7 +49,9 @@ class Track:
         cpu, read, fetched = server.cpu_seconds(), server.device_read_bytes(), origin_bytes(self.origin)
         run = json.loads(_output(self.client_core, command).splitlines()[-1])
         if run["errors"] or not run["bytes"]:
-            raise RaceError(f"{run['errors']} of {run['requests']} requests to {server.directory.name} failed")
+            raise RaceError(
+                f"{run['errors']} of {run['requests']} requests to {server.directory.name} failed"
+            )
         return Result(
             gbps=run["bytes"] * 8 / 1e9 / run["seconds"],
             requests_per_second=run["requests"] / run["seconds"],
@@ -79,7 +81,9 @@ class Track:
             again = self._cold_pass()
         result = self._cold_pass()
         if result.from_origin > TOLERATED_MISSES or result.from_device < 0.9:
-            raise RaceError(f"{self.server.directory.name} did not serve ssd-segments from its disk: {result}")
+            raise RaceError(
+                f"{self.server.directory.name} did not serve ssd-segments from its disk: {result}"
+            )
         yield "ssd-segments", result
 
     def _cold_pass(self) -> Result:
@@ -93,7 +97,12 @@ class Track:
 
 def ceiling(directory: Path, core: int) -> Result:
     """Random direct reads of 128 KiB at depth 32, over as many bytes as `ssd-segments` has."""
-    command = ["fio", "--name=ceiling", f"--filename={directory}/fio", f"--size={COLD_OBJECTS * SEGMENT_BYTES}"]
+    command = [
+        "fio",
+        "--name=ceiling",
+        f"--filename={directory}/fio",
+        f"--size={COLD_OBJECTS * SEGMENT_BYTES}",
+    ]
     command += ["--ioengine=io_uring", "--direct=1", "--rw=randread", "--bs=128k", "--iodepth=32"]
     report = json.loads(_output(core, [*command, "--output-format=json"]))
     return Result(gbps=report["jobs"][0]["read"]["bw_bytes"] * 8 / 1e9)

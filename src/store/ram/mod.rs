@@ -11,4 +11,4 @@ pub use budget::Budget;
 pub use directory::Directory;
 pub use pool::{Buffer, BufferMut, PAGE_BYTES, Pool};
 pub use sov::Sov;
-pub use swap::{Ahead, Reach, Standing, Swap};
+pub use swap::{Ahead, Standing, Swap};

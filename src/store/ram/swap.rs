@@ -1,8 +1,8 @@
 //! Swap: batches on their way to viewers or to the SSD.
 //!
 //! Batches that were read leave in LRU order. One that was brought ahead of its viewer outlives them all,
-//! and only a viewer that needs a buffer now can push it out. Read-ahead may fill half of Swap. Deep
-//! read-ahead leaves an eighth of that to viewers' next batches, so under pressure it shrinks first.
+//! and only a viewer that needs a buffer now can push it out. The further a batch is ahead of its
+//! viewer, the more of Swap must be free for it, so under pressure the deepest read-ahead shrinks first.
 
 use std::io;
 use std::sync::Arc;
@@ -22,6 +22,10 @@ use crate::store::object::ObjectId;
 /// After this long, a batch's viewer has paused or gone, and the batch loses its protection.
 const UNREAD_LIFETIME: Duration = Duration::from_secs(30);
 
+/// Read-ahead may fill so much of Swap with viewers' next batches, and so much with those furthest ahead.
+const NEXT_SHARE: f64 = 0.75;
+const DEEP_SHARE: f64 = 0.42;
+
 /// How long a viewer waits for a buffer while sockets and devices hold all of them.
 const BUFFER_WAIT: Duration = Duration::from_secs(10);
 
@@ -33,13 +37,6 @@ type Key = (ObjectId, BatchNo);
 
 /// A part of the read-ahead allowance, held from the start of a read until the batch's first use.
 pub struct Ahead(#[expect(dead_code, reason = "held for its drop")] OwnedSemaphorePermit);
-
-/// How far ahead of its viewer a batch is.
-#[derive(Clone, Copy)]
-pub enum Reach {
-    Next,
-    Deep,
-}
 
 /// How a batch enters Swap.
 pub enum Standing {
@@ -78,7 +75,7 @@ impl Swap {
         let max_entries = bytes / BYTES_PER_ENTRY;
         let pool = Pool::new(bytes - max_entries * ENTRY_HEAP_BYTES, PAGE_BYTES)?;
         Ok(Self {
-            ahead_bytes: Arc::new(Semaphore::new(pool.capacity() / 2)),
+            ahead_bytes: Arc::new(Semaphore::new(pool.capacity())),
             pool,
             batches: Mutex::default(),
             max_entries,
@@ -120,13 +117,10 @@ impl Swap {
         self.release(&mut self.batches.lock(), (object, batch), Prefetched::Wasted);
     }
 
-    /// Leave to bring `bytes` ahead of a viewer, unless too much waits unread already.
-    pub fn allow_ahead(&self, bytes: usize, reach: Reach) -> Option<Ahead> {
-        let keep_free = match reach {
-            Reach::Next => 0,
-            Reach::Deep => self.pool.capacity() / 16,
-        };
-        let has_room = || self.ahead_bytes.available_permits() >= keep_free + bytes;
+    /// Leave to bring `bytes` so many batches ahead of a viewer, unless too much waits unread already.
+    pub fn allow_ahead(&self, bytes: usize, lead_batches: u64) -> Option<Ahead> {
+        let share = DEEP_SHARE + (NEXT_SHARE - DEEP_SHARE) / lead_batches.max(1) as f64;
+        let has_room = || (self.read_ahead_bytes() + bytes) as f64 <= self.pool.capacity() as f64 * share;
         if !has_room() {
             self.release_forgotten(&mut self.batches.lock());
         }
@@ -134,7 +128,7 @@ impl Swap {
     }
 
     pub fn read_ahead_bytes(&self) -> usize {
-        self.pool.capacity() / 2 - self.ahead_bytes.available_permits()
+        self.pool.capacity() - self.ahead_bytes.available_permits()
     }
 
     /// A buffer for bytes that nobody waits for. It costs only batches that were read.
@@ -225,7 +219,7 @@ mod tests {
     }
 
     fn prefetched(swap: &Swap) -> Standing {
-        Standing::Prefetched(swap.allow_ahead(BATCH, Reach::Next).unwrap())
+        Standing::Prefetched(swap.allow_ahead(BATCH, 1).unwrap())
     }
 
     #[tokio::test]
@@ -246,12 +240,12 @@ mod tests {
     async fn deep_read_ahead_stops_first_and_forgotten_batches_make_way() {
         let (swap, object) = swap();
         (0..3).for_each(|batch| add(&swap, object, batch, prefetched(&swap)));
-        assert!(swap.allow_ahead(BATCH, Reach::Deep).is_none());
-        add(&swap, object, 3, prefetched(&swap));
-        assert!(swap.allow_ahead(BATCH, Reach::Next).is_none());
+        assert!(swap.allow_ahead(BATCH, 16).is_none());
+        (3..6).for_each(|batch| add(&swap, object, batch, prefetched(&swap)));
+        assert!(swap.allow_ahead(BATCH, 1).is_none());
         tokio::time::advance(UNREAD_LIFETIME * 2).await;
-        assert!(swap.allow_ahead(BATCH, Reach::Deep).is_some());
-        assert_eq!(swap.outcomes[Prefetched::Wasted].get(), 4);
+        assert!(swap.allow_ahead(BATCH, 16).is_some());
+        assert_eq!(swap.outcomes[Prefetched::Wasted].get(), 6);
     }
 
     #[tokio::test(start_paused = true)]
