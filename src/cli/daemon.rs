@@ -84,7 +84,7 @@ impl Daemon {
                 stop
             ),
         );
-        if tokio::time::timeout(FLUSH_WAIT, router.store.flush()).await.is_err() {
+        if tokio::time::timeout(FLUSH_WAIT, router.store.close()).await.is_err() {
             tracing::error!("a disk did not finish its writes; the newest content may be fetched again");
         }
     }

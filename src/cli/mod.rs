@@ -9,6 +9,7 @@ mod load;
 mod origin;
 mod process;
 mod serve;
+mod store;
 
 use std::process::ExitCode;
 
@@ -34,6 +35,9 @@ enum Command {
     Origin(origin::Args),
     /// Put load on a server, and check what it sends
     Load(load::Args),
+    /// Inspect, verify or empty a store's file or device
+    #[command(subcommand)]
+    Store(store::Command),
 }
 
 pub fn main() -> ExitCode {
@@ -45,6 +49,7 @@ pub fn main() -> ExitCode {
         Command::Check(args) => check::run(&args),
         Command::Origin(args) => origin::run(&args),
         Command::Load(args) => load::run(args),
+        Command::Store(command) => store::run(&command),
     };
     outcome.map_or_else(process::report_error, |()| ExitCode::SUCCESS)
 }

@@ -70,6 +70,8 @@ pub fn run<T>(
 
 fn stop_signal() -> io::Result<Stop> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    // Once it is handled, a write past the limit on file sizes fails like any other, and ends nothing.
+    drop(signal(SignalKind::from_raw(libc::SIGXFSZ))?);
     let either = async move {
         tokio::select! {
             _ = terminate.recv() => {}

@@ -8,8 +8,8 @@ mod validate;
 mod values;
 
 pub use settings::{
-    AdmissionSettings, DiskSettings, EngineChoice, HttpSettings, LinkSettings, PolicyName, RouteSettings,
-    Settings,
+    AdmissionSettings, DiskSettings, EngineChoice, FirstChunk, HedgeSettings, HttpSettings, LinkSettings,
+    PolicyName, RouteSettings, Settings,
 };
 pub use sources::{Flags, Invalid, Loaded, load};
-pub use values::{Address, HttpUrl};
+pub use values::{Address, HttpUrl, Size};

@@ -20,6 +20,7 @@ pub struct Settings {
     pub geometry: GeometrySettings,
     pub io: IoSettings,
     pub admission: AdmissionSettings,
+    pub hedge: HedgeSettings,
     #[serde(rename = "disk", skip_serializing_if = "Vec::is_empty")]
     pub disks: Vec<DiskSettings>,
     #[serde(rename = "link", skip_serializing_if = "Vec::is_empty")]
@@ -80,11 +81,13 @@ impl Default for AdminSettings {
 pub struct RamSettings {
     pub size: Size,
     pub sov_share: Share,
+    /// The mean size of an object that the index has room for.
+    pub object_size: Size,
 }
 
 impl Default for RamSettings {
     fn default() -> Self {
-        Self { size: Size(512 << 20), sov_share: Share(0.25) }
+        Self { size: Size(512 << 20), sov_share: Share(0.25), object_size: Size(128 << 10) }
     }
 }
 
@@ -160,16 +163,51 @@ pub enum PolicyName {
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
+pub struct HedgeSettings {
+    pub deadline: Wait,
+    pub share: Share,
+    pub max_price: Amount,
+    #[serde(deserialize_with = "super::values::choice")]
+    pub first_chunk: FirstChunk,
+}
+
+impl Default for HedgeSettings {
+    fn default() -> Self {
+        Self {
+            deadline: Wait(Duration::from_millis(250)),
+            share: Share(0.05),
+            max_price: Amount::MAX,
+            first_chunk: FirstChunk::Sequential,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum FirstChunk {
+    Sequential,
+    Parallel,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
 pub struct DiskSettings {
     pub path: PathBuf,
     /// Without it, a store keeps its size, a block device is used whole, and a new file gets 10 GiB.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub size: Option<Size>,
+    /// The write budget, in multiples of the size.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub writes_per_day: Option<Amount>,
+}
+
+impl DiskSettings {
+    pub const MIN_BYTES: u64 = 16 << 20;
 }
 
 impl Default for DiskSettings {
     fn default() -> Self {
-        Self { path: "/var/cache/forebay/store".into(), size: None }
+        Self { path: "/var/cache/forebay/store".into(), size: None, writes_per_day: None }
     }
 }
 

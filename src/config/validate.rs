@@ -1,12 +1,11 @@
 //! The rules that span more than one value.
 
-use super::settings::{RouteSettings, Settings};
+use super::settings::{DiskSettings, RouteSettings, Settings};
 use super::sources::Invalid;
 use super::units::exact_size;
 use crate::name::Geometry;
 
 const MIN_RAM_BYTES: u64 = 8 << 20;
-const MIN_DISK_BYTES: u64 = 16 << 20;
 const MAX_DISK_BYTES: u64 = 1 << 50;
 const MAX_DISKS: usize = 64;
 
@@ -50,6 +49,7 @@ fn sizes(settings: &Settings) -> Result<(), Invalid> {
     let ram = settings.ram.size.0;
     let expected = format!("at least {}, found {}", exact_size(MIN_RAM_BYTES), exact_size(ram));
     require(ram >= MIN_RAM_BYTES, "ram.size", expected)?;
+    require(settings.ram.object_size.0 >= 1 << 10, "ram.object_size", "at least 1KiB")?;
 
     let geometry = settings.geometry.sizes();
     let (least, most) = (Geometry::MIN_BATCH_BYTES, Geometry::MAX_BATCH_BYTES);
@@ -75,9 +75,9 @@ fn disks(settings: &Settings) -> Result<(), Invalid> {
         let is_new = settings.disks[..at].iter().all(|earlier| earlier.path != *path);
         require(is_new, &key, format_args!("a path of its own, found {path:?} twice"))?;
         if let Some(size) = disk.size {
-            let [least, most, found] = [MIN_DISK_BYTES, MAX_DISK_BYTES, size.0].map(exact_size);
+            let [least, most, found] = [DiskSettings::MIN_BYTES, MAX_DISK_BYTES, size.0].map(exact_size);
             require(
-                (MIN_DISK_BYTES..=MAX_DISK_BYTES).contains(&size.0),
+                (DiskSettings::MIN_BYTES..=MAX_DISK_BYTES).contains(&size.0),
                 format!("disk[{at}].size"),
                 format_args!("from {least} to {most}, found {found}"),
             )?;

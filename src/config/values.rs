@@ -25,6 +25,10 @@ pub struct Share(pub f64);
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub struct Amount(pub f64);
 
+impl Amount {
+    pub const MAX: Self = Self(1e9);
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub struct Count<const MIN: u64, const MAX: u64>(pub usize);
 
@@ -130,7 +134,7 @@ read_from_text! {
     Size: |text| units::size(text).map(Size);
     Wait: |text| units::wait(text).map(Wait);
     Share: |text| units::share(text).map(Share);
-    Amount: |text| units::between(text, 0.0, 1e9).map(Amount);
+    Amount: |text| units::between(text, 0.0, Amount::MAX.0).map(Amount);
     Switch: |text| switch(text).map(Switch);
     Address: str::parse;
     HttpUrl: str::parse;

@@ -73,6 +73,17 @@ labels! {
         Accepted = "accepted",
         Declined = "declined",
         NoDisk = "no_disk",
+        /// The SSD has used up its writes for now.
+        WriteBudget = "write_budget",
+    }
+
+    /// Whether the link was asked as well, for a read that missed its deadline or had none.
+    SlowRead = "decision" {
+        Hedged = "hedged",
+        /// A first chunk, which has no deadline.
+        Parallel = "parallel",
+        OverShare = "over_share",
+        TooDear = "too_dear",
     }
 
     /// The parts of the RAM budget.

@@ -11,7 +11,7 @@ use prometheus::{
     IntGaugeVec, Opts, Registry, TextEncoder,
 };
 
-pub use labels::{Admitted, By, DiskFault, Label, Prefetched, RamRegion, StatusClass, Tier};
+pub use labels::{Admitted, By, DiskFault, Label, Prefetched, RamRegion, SlowRead, StatusClass, Tier};
 
 /// Prices are per gigabyte.
 const BYTES_PER_PRICE_UNIT: f64 = 1e9;
@@ -32,6 +32,8 @@ pub struct Metrics {
     pub prefetch_batches: By<Prefetched, IntCounter>,
     pub admissions: By<Admitted, IntCounter>,
     pub skipped_write_bytes: IntCounter,
+    pub slow_reads: By<SlowRead, IntCounter>,
+    pub hedge_wins: IntCounter,
     pub pit_entries: IntGauge,
     pub ram_used_bytes: By<RamRegion, IntGauge>,
     pub ram_limit_bytes: By<RamRegion, IntGauge>,
@@ -67,6 +69,7 @@ pub struct DiskMetrics {
     pub carried_bytes: IntCounter,
     pub faults: By<DiskFault, IntCounter>,
     pub stored_bytes: IntGauge,
+    pub size_bytes: IntGauge,
     pub up: IntGauge,
 }
 
@@ -97,7 +100,15 @@ impl Metrics {
                 .counters("forebay_admissions_total", "Admission decisions, one per fetch.")?,
             skipped_write_bytes: declare.register(IntCounter::new(
                 "forebay_skipped_write_bytes_total",
-                "Admitted bytes that were not stored because no SSD could keep up.",
+                "Admitted bytes that were not stored because the SSD was behind or out of budget.",
+            )?)?,
+            slow_reads: declare.counters(
+                "forebay_slow_reads_total",
+                "SSD reads past their deadline, by whether a link was asked.",
+            )?,
+            hedge_wins: declare.register(IntCounter::new(
+                "forebay_hedge_wins_total",
+                "SSD reads that a link answered first.",
             )?)?,
             pit_entries: declare.gauge("forebay_pit_entries", "Lookups, SSD reads and fetches under way.")?,
             ram_used_bytes: declare.gauges("forebay_ram_used_bytes", "RAM in use, by region.")?,
@@ -159,6 +170,7 @@ impl Declarations {
             &["disk", DiskFault::KEY],
         )?;
         let stored = gauges("forebay_disk_stored_bytes", "Bytes of each SSD that the index points to.")?;
+        let size = gauges("forebay_disk_size_bytes", "The size of each SSD's store.")?;
         let up = gauges("forebay_disk_up", "1 while an SSD is loaded and in use.")?;
         Ok(each_or_none(paths, |disk| DiskMetrics {
             read_bytes: read.with_label_values(&[disk]),
@@ -166,6 +178,7 @@ impl Declarations {
             carried_bytes: carried.with_label_values(&[disk]),
             faults: By::resolve(|kind| faults.with_label_values(&[disk, kind])),
             stored_bytes: stored.with_label_values(&[disk]),
+            size_bytes: size.with_label_values(&[disk]),
             up: up.with_label_values(&[disk]),
         }))
     }

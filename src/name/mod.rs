@@ -20,6 +20,11 @@ impl Name {
         (bytes.len() <= Self::MAX_BYTES).then(|| Self(bytes.into()))
     }
 
+    /// A name for the store's own use. No face's names start with a zero byte.
+    pub fn reserved(word: &str) -> Self {
+        Self([b"\0", word.as_bytes()].concat().into())
+    }
+
     pub fn as_bytes(&self) -> &[u8] {
         &self.0
     }

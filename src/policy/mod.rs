@@ -2,9 +2,12 @@
 //!
 //! Policies open no socket and read no clock. Randomness is an argument.
 
+mod allowance;
 mod coa;
 mod lce;
 mod uniform;
+
+pub use allowance::Allowance;
 
 use crate::config::{AdmissionSettings, PolicyName};
 use crate::metrics::Admitted;

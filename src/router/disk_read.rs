@@ -1,8 +1,10 @@
 //! Brings neighbouring batches from an SSD into Swap, in one read.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use super::Router;
+use super::hedge::Fallback;
 use super::link::Failure;
 use super::pit::PendingFlight;
 use crate::metrics::Prefetched;
@@ -20,7 +22,7 @@ pub struct DiskRead {
 }
 
 impl DiskRead {
-    pub async fn run(mut self, router: Arc<Router>, pending: PendingFlight) {
+    pub async fn run(mut self, router: Arc<Router>, pending: PendingFlight, fallback: Fallback) {
         let (store, flight, object) = (&router.store, &pending.flight, &self.object);
         if self.buffers.is_empty() {
             match store.swap.allocate(store.buffer_bytes(object, self.first)).await {
@@ -28,10 +30,16 @@ impl DiskRead {
                 None => return flight.end(Some(&Failure::Overloaded)),
             }
         }
-        let read = store.read(object, self.stored, self.first, self.buffers).await;
+        let mut read = pin!(store.read(object, self.stored, self.first, self.buffers));
+        let read = tokio::select! {
+            biased;
+            read = &mut read => read,
+            () = router.hedge_read(object, flight, fallback) => read.await,
+        };
         for ((bytes, mut standing), at) in read.into_iter().zip(self.standings).zip(0..) {
             let span = store.geometry.span_of(self.first + at, object.length());
-            let settled = match flight.is_awaited(span) {
+            let link_was_first = flight.pending().start >= span.end;
+            let settled = match link_was_first || flight.is_awaited(span) {
                 true => Some(Prefetched::Late),
                 false => flight.demand().abandoned.then_some(Prefetched::Wasted),
             };
@@ -39,6 +47,9 @@ impl DiskRead {
                 && let Standing::Prefetched(_) = std::mem::replace(&mut standing, Standing::Read)
             {
                 router.metrics.prefetch_batches[outcome].inc();
+            }
+            if link_was_first {
+                continue;
             }
             if let Some(bytes) = &bytes {
                 store.land(object, self.first + at, bytes.clone(), standing);

@@ -158,6 +158,7 @@ impl Interest {
         let mut state = self.flight.state.lock();
         if state.pending.contains(offset) {
             state.waiters.push(Waiter { offset, answer });
+            self.flight.demand_changed.notify_one();
             if let Some(arrived) = state.arrived.clone() {
                 state.answer_from(&arrived);
             }

@@ -32,6 +32,12 @@ pub struct Located {
     pub(super) interest: Option<Interest>,
 }
 
+impl Located {
+    pub(super) fn new(object: Arc<Object>, path: Path, link: LinkId) -> Self {
+        Self { object, path, collapsed: false, link, interest: None }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Path {
     /// RAM knew it.
@@ -73,7 +79,10 @@ impl Router {
     async fn look_up(self: &Arc<Self>, request: &Request, link: LinkId) -> Result<Found, Failure> {
         let known = match self.store.object(&request.name) {
             Some(object) => Some((object, Path::Ram)),
-            None => self.store.load(&request.name).await.map(|object| (object, Path::Disk)),
+            None => match self.load(request, link).await {
+                Some(from_link @ Located { path: Path::Miss, .. }) => return Ok(Found::Object(from_link)),
+                stored => stored.map(|stored| (stored.object, Path::Disk)),
+            },
         };
         let purpose = match &known {
             Some((object, _)) if !self.can_complete(object, request.wanted) => Purpose::Discover,
@@ -112,7 +121,7 @@ impl Router {
     }
 
     /// What to ask for while the length is unknown.
-    fn first_span(&self, wanted: Wanted) -> Span {
+    pub(super) fn first_span(&self, wanted: Wanted) -> Span {
         let geometry = self.store.geometry;
         let span = match wanted {
             Wanted::Span(span) => span,
@@ -143,7 +152,7 @@ impl Router {
                 (object, if known.is_some() { Path::Replaced } else { Path::Miss })
             }
         };
-        let mut located = Located { object: object.clone(), path, collapsed: false, link, interest: None };
+        let mut located = Located::new(object.clone(), path, link);
 
         let is_needed = asked.start < Offset(object.length())
             && (confirmed.is_none() || !self.store.holds(&object, self.store.geometry.batch_at(asked.start)));
@@ -187,7 +196,7 @@ impl Router {
 }
 
 fn located(object: Arc<Object>, path: Path, link: LinkId) -> Found {
-    Found::Object(Located { object, path, collapsed: false, link, interest: None })
+    Found::Object(Located::new(object, path, link))
 }
 
 fn copy_for_another(result: &Result<Found, Failure>) -> Result<Found, Failure> {

@@ -7,12 +7,15 @@ mod disk_read;
 mod fetch;
 mod fib;
 mod flight;
+mod hedge;
 mod link;
 mod lookup;
 mod pit;
 mod prefetch;
 mod reader;
 mod supply;
+#[cfg(test)]
+mod trials;
 
 use std::sync::Arc;
 
@@ -24,6 +27,7 @@ pub use lookup::{Found, Located, Path};
 pub use reader::Reader;
 
 use self::fib::Fib;
+use self::hedge::Hedging;
 use self::link::Link;
 use self::pit::Pit;
 use crate::config::Settings;
@@ -70,6 +74,7 @@ pub struct Router {
     pit: Arc<Pit>,
     links: Vec<Link>,
     admission: Mutex<Admission>,
+    hedging: Hedging,
 }
 
 impl Router {
@@ -88,6 +93,7 @@ impl Router {
             pit: Arc::default(),
             links: prices.iter().zip(upstreams).map(|(&price, upstream)| Link { price, upstream }).collect(),
             admission: Mutex::new(Admission::new(&settings.admission, &prices)),
+            hedging: Hedging::new(&settings.hedge),
         })
     }
 
@@ -115,10 +121,8 @@ impl Router {
     /// Decides whether a fetch goes to the SSD.
     fn admit(&self, name: &Name, link: LinkId) -> bool {
         let decision = match self.store.has_free_room(name) {
-            Some(has_room) => {
-                self.admission.lock().decide(self.links[link.0].price, has_room, rand::random())
-            }
-            None => Admitted::NoDisk,
+            Ok(has_room) => self.admission.lock().decide(self.links[link.0].price, has_room, rand::random()),
+            Err(refusal) => refusal,
         };
         self.metrics.admissions[decision].inc();
         matches!(decision, Admitted::FreeRoom | Admitted::Accepted)

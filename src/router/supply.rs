@@ -6,8 +6,9 @@ use super::Router;
 use super::disk_read::DiskRead;
 use super::fetch::{self, Fetch};
 use super::flight::{Flight, Interest, Source, Wait};
+use super::hedge::Fallback;
 use super::link::{Failure, LinkId, Native};
-use super::lookup::Located;
+use super::lookup::{Located, Path};
 use super::pit::Flights;
 use super::prefetch::{TRIGGER_CHUNKS, Window};
 use crate::metrics::Prefetched;
@@ -48,13 +49,15 @@ pub struct Supply {
     interests: Vec<Interest>,
     /// Admission decides once for all that one response fetches.
     admitted: Option<bool>,
+    /// Whether the object's head has just been read, which was this request's first lookup on the SSD.
+    read_head: bool,
 }
 
 impl Supply {
     pub fn new(router: Arc<Router>, located: Located, viewer: Native, response: Span) -> Self {
         let geometry = router.store.geometry;
         let current = geometry.batch_at(response.start);
-        let Located { object, link, mut interest, .. } = located;
+        let Located { object, link, mut interest, path, .. } = located;
         if interest.is_none() && object.identity.validator.is_none() {
             // No other fetch can replace this one, so it must not stop when its first viewer leaves.
             let last = Offset(response.end.0.saturating_sub(1));
@@ -72,6 +75,7 @@ impl Supply {
             frontier: current,
             interests: Vec::new(),
             admitted: None,
+            read_head: path == Path::Disk,
         };
         interest
             .into_iter()
@@ -204,7 +208,15 @@ impl Supply {
             Err(supplied) => return supplied,
         };
         match work {
-            Work::Read(read) => tokio::spawn(read.run(router.clone(), pending)),
+            Work::Read(read) => {
+                let is_first_chunk = is_needed
+                    && self.response.start == Offset(0)
+                    && batch == BatchNo(0)
+                    && !self.read_head
+                    && store.start_of(&object).is_none();
+                let fallback = Fallback { link: self.link, viewer: self.viewer.clone(), is_first_chunk };
+                tokio::spawn(read.run(router.clone(), pending, fallback))
+            }
             Work::Fetch => tokio::spawn(
                 Fetch::new(router.clone(), object, self.link, self.viewer.clone(), pending).run(None),
             ),

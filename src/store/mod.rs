@@ -3,36 +3,38 @@
 //! The store knows where bytes are and keeps them within their budgets. When to move them is the router's
 //! business.
 
-mod disk;
+pub mod disk;
 mod object;
 mod open;
 mod ram;
+#[cfg(test)]
+pub mod rig;
+mod warmth;
 mod writer;
 
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::Semaphore;
+use parking_lot::Mutex;
+use tokio::time::Instant;
 
-pub use object::{Description, Identity, Object, ObjectId, Timestamp};
+pub use disk::inspect;
+pub use object::{Description, Identity, Object, ObjectId, SequenceNo, Timestamp};
 pub use open::{StartError, open, plan};
 #[cfg(test)]
 pub use ram::Pool;
 pub use ram::{Ahead, Buffer, BufferMut, Standing};
 pub use writer::{Reservation, Writer};
 
-use self::disk::{Disk, Extent, Health, Run, Volume};
+use self::disk::{Disk, Extent, Health, Run, StartsKeeper, Volume};
 use self::object::Sequence;
 use self::ram::{Budget, Directory, Sov, Swap};
-use crate::metrics::{Metrics, RamRegion};
+use crate::metrics::{Admitted, Metrics, RamRegion};
 use crate::name::{BatchNo, Geometry, Name};
 
-/// How long a request waits for disks that are still loading before it counts as a miss.
+/// For so long after the start, a request waits for disks that are loading before it counts as a miss.
 const LOADING_WAIT: Duration = Duration::from_secs(5);
-
-/// The write backlog is half of Swap, but no more than a disk writes in a fraction of a second.
-const MAX_BACKLOG_BYTES_PER_DISK: usize = 128 << 20;
 
 /// Neighbouring batches of one object on one disk.
 #[derive(Clone, Copy)]
@@ -44,7 +46,7 @@ pub struct Stored {
 impl Stored {
     /// The batch after the last.
     pub fn end(&self) -> BatchNo {
-        self.extent.end()
+        self.extent.end
     }
 }
 
@@ -54,8 +56,10 @@ pub struct Store {
     sov: Sov,
     directory: Directory,
     disks: Vec<Disk>,
-    backlog_bytes: Arc<Semaphore>,
+    /// One for each disk, once SoV is refilled.
+    keepers: Mutex<Vec<StartsKeeper>>,
     sequence: Arc<Sequence>,
+    started: Instant,
     metrics: Arc<Metrics>,
 }
 
@@ -69,19 +73,23 @@ impl Store {
         for (region, bytes) in budget.by_region() {
             metrics.ram_limit_bytes[region].set(bytes as i64);
         }
-        let backlog_bytes = (budget.swap_bytes / 2).min(volumes.len() * MAX_BACKLOG_BYTES_PER_DISK);
         let sequence = Arc::new(Sequence::default());
-        let start = |(volume, &index_bytes)| Disk::start(volume, geometry, index_bytes, sequence.clone());
-        Ok(Arc::new(Self {
+        let start = |(volume, &index_bytes)| {
+            Disk::start(volume, geometry, index_bytes, budget.backlog_bytes(), sequence.clone())
+        };
+        let store = Arc::new(Self {
             geometry,
             swap: Swap::new(budget.swap_bytes, metrics.prefetch_batches.clone())?,
             sov: Sov::new(budget.sov_bytes)?,
             directory: Directory::new(budget.directory_bytes),
             disks: volumes.into_iter().zip(&budget.index_bytes).map(start).collect(),
-            backlog_bytes: Arc::new(Semaphore::new(backlog_bytes)),
+            keepers: Mutex::default(),
             sequence,
+            started: Instant::now(),
             metrics,
-        }))
+        });
+        tokio::spawn(warmth::keep_warm(Arc::downgrade(&store)));
+        Ok(store)
     }
 
     /// The object called `name`, if RAM knows it.
@@ -89,16 +97,48 @@ impl Store {
         self.directory.get(name)
     }
 
-    /// The object called `name`, if an SSD knows it.
-    pub async fn load(&self, name: &Name) -> Option<Arc<Object>> {
+    /// Whether an SSD knows `name`. Waits a while for disks that are loading.
+    pub async fn has_head(&self, name: &Name) -> bool {
         if !self.is_loaded() {
-            let _ = tokio::time::timeout(LOADING_WAIT, self.loaded()).await;
+            let _ = tokio::time::timeout_at(self.started + LOADING_WAIT, self.loaded()).await;
         }
-        let disk = self.disks.iter().find(|disk| disk.has_head(name))?;
-        let object = Arc::new(disk.read_head(name, &self.swap).await?);
-        object.mark_written();
+        self.disks.iter().any(|disk| disk.has_head(name))
+    }
+
+    /// The object that the SSDs hold under `name`. A disk that was away may hold an older version of it.
+    pub async fn read_head(&self, name: &Name) -> Option<Object> {
+        let mut found = Vec::new();
+        for (at, disk) in self.disks.iter().enumerate() {
+            found.extend(disk.read_head(name, &self.swap).await.inspect(|object| object.mark_written_to(at)));
+        }
+        found.sort_by_key(|object| (object.version(), object.description().born));
+        let newest = found.pop()?;
+        found.iter().filter(|older| older.version() != newest.version()).for_each(|older| self.forget(older));
+        Some(newest)
+    }
+
+    /// Lets viewers find an object that was read from an SSD, unless it was forgotten in the meantime.
+    pub fn list_stored(&self, object: Object) -> Option<Arc<Object>> {
+        let object = Arc::new(object);
         self.list(&object);
-        Some(object)
+        self.confirm_stored(object)
+    }
+
+    /// An object to serve while the head that an SSD holds under `name` is still being read.
+    pub fn stand_in(&self, name: Name, identity: &Identity, description: &Description) -> Arc<Object> {
+        Arc::new(Object::new(name, self.sequence.next(), identity.clone(), description.clone()))
+    }
+
+    /// Gives a stand-in the stored batches if they are its own, and drops them if not.
+    pub fn reconcile(&self, stand_in: &Arc<Object>, stored: &Object) {
+        if stored.identity.is_provably(&stand_in.identity) && !stand_in.is_retired() {
+            stand_in.take_version_of(stored);
+            if !stored.is_fresh(Timestamp::now()) {
+                self.disks.iter().for_each(|disk| disk.describe(stand_in));
+            }
+        } else {
+            self.forget(stored);
+        }
     }
 
     /// Drops what is stored under `name` for a new version, which has no bytes and is not listed yet.
@@ -127,23 +167,26 @@ impl Store {
     /// Drops this version from both tiers.
     pub fn forget(&self, object: &Object) {
         object.retire();
-        let listed = self.directory.remove(&object.name, |listed| listed.version == object.version);
+        let listed = self.directory.remove(&object.name, |listed| listed.version() == object.version());
         // The directory may have let go of `object`, and loaded the same version again.
         if let Some(listed) = &listed {
             listed.retire();
             self.sov.remove(listed.id);
         }
-        if object.was_written() {
-            self.disks.iter().for_each(|disk| disk.forget(object));
+        for (at, disk) in self.disks.iter().enumerate() {
+            if object.was_written_to(at) || disk.has_head_of(object) {
+                disk.forget(object);
+            }
         }
     }
 
     /// Drops whichever version of `name` is here from both tiers.
     pub fn forget_name(&self, name: &Name) {
+        // In this order, so that `confirm_stored` sees to a head that is being loaded.
+        self.disks.iter().for_each(|disk| disk.forget_name(name));
         if let Some(object) = self.directory.get(name) {
             self.forget(&object);
         }
-        self.disks.iter().for_each(|disk| disk.forget_name(name));
     }
 
     /// The object's start, if SoV has it.
@@ -154,8 +197,7 @@ impl Store {
     /// Copies the start of a whole first batch into SoV.
     pub fn keep_start(&self, object: &Object, first_batch: &[u8]) {
         if object.is_listed() {
-            self.sov
-                .keep(object.id, &first_batch[..first_batch.len().min(self.geometry.start_bytes as usize)]);
+            self.sov.keep(object, self.start_in(first_batch));
         }
     }
 
@@ -172,7 +214,7 @@ impl Store {
     pub fn buffer_bytes(&self, object: &Object, batch: BatchNo) -> usize {
         disk::record_bytes(
             self.geometry.span_of(batch, object.length()).bytes() as usize,
-            object.name.as_bytes(),
+            object.name.as_bytes().len(),
         )
     }
 
@@ -205,14 +247,17 @@ impl Store {
         self.disks.iter().for_each(|disk| disk.touch(object, batch));
     }
 
-    /// Whether the SSD that would take `name` has free room; `None` if no SSD can take it.
-    pub fn has_free_room(&self, name: &Name) -> Option<bool> {
-        self.home_of(name).map(Disk::has_free_room)
+    /// Whether the SSD that would take `name` has free room, or why no SSD can take it.
+    pub fn has_free_room(&self, name: &Name) -> Result<bool, Admitted> {
+        let home = &self.disks[self.home_of(name).ok_or(Admitted::NoDisk)?];
+        let has_budget = home.volume.may_write(Geometry::MAX_BATCH_BYTES as usize);
+        has_budget.then(|| home.has_free_room()).ok_or(Admitted::WriteBudget)
     }
 
     /// Stores an object that has no bytes.
     pub fn write_empty(&self, object: &Arc<Object>) {
-        self.write(Run { object: object.clone(), first: BatchNo(0), batches: Vec::new(), backlog: None });
+        let run = Run { object: object.clone(), first: BatchNo(0), batches: Vec::new(), backlog: None };
+        self.write(self.home_of(&object.name), run);
     }
 
     pub fn is_loaded(&self) -> bool {
@@ -228,6 +273,13 @@ impl Store {
     /// Returns when all that was handed to the SSDs would survive a loss of power.
     pub async fn flush(&self) {
         futures_util::future::join_all(self.disks.iter().map(Disk::flush)).await;
+    }
+
+    /// Leaves the SSDs so that the next start finds everything, SoV included.
+    pub async fn close(&self) {
+        self.flush().await;
+        self.list_starts(None);
+        self.flush().await;
     }
 
     /// Brings the store's gauges up to date.
@@ -251,18 +303,38 @@ impl Store {
         }
     }
 
-    fn write(&self, run: Run) {
+    fn start_in<'a>(&self, first_batch: &'a [u8]) -> &'a [u8] {
+        &first_batch[..first_batch.len().min(self.geometry.start_bytes as usize)]
+    }
+
+    /// Takes an object that was just listed off the list again, if its head has gone since it was read.
+    fn confirm_stored(&self, object: Arc<Object>) -> Option<Arc<Object>> {
+        if self.disks.iter().any(|disk| disk.has_head_of(&object)) {
+            return Some(object);
+        }
+        self.unlist(&object);
+        None
+    }
+
+    fn unlist(&self, object: &Object) {
+        self.directory.remove(&object.name, |listed| listed.id == object.id);
+        self.sov.remove(object.id);
+    }
+
+    fn write(&self, home: Option<usize>, run: Run) {
         let bytes = run.batches.iter().map(|batch| batch.len() as u64).sum();
-        run.object.mark_written();
-        if !self.home_of(&run.object.name).is_some_and(|disk| disk.store(run)) {
+        home.inspect(|&home| run.object.mark_written_to(home));
+        if !home.is_some_and(|home| self.disks[home].store(run)) {
             self.metrics.skipped_write_bytes.inc_by(bytes);
         }
     }
 
     /// An object stays on the disk that has its head.
-    fn home_of(&self, name: &Name) -> Option<&Disk> {
-        let up = || self.disks.iter().filter(|disk| disk.is_up());
-        up().find(|disk| disk.has_head(name))
-            .or_else(|| up().max_by(|a, b| a.bid_for(name).total_cmp(&b.bid_for(name))))
+    fn home_of(&self, name: &Name) -> Option<usize> {
+        let up = || self.disks.iter().enumerate().filter(|(_, disk)| disk.is_up());
+        let with_head = up().find(|(_, disk)| disk.has_head(name));
+        let home =
+            with_head.or_else(|| up().max_by(|(_, a), (_, b)| a.bid_for(name).total_cmp(&b.bid_for(name))));
+        home.map(|(at, _)| at)
     }
 }

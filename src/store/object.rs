@@ -109,19 +109,31 @@ impl Description {
 pub struct Object {
     pub id: ObjectId,
     pub name: Name,
-    pub version: SequenceNo,
+    version: AtomicU64,
     pub identity: Identity,
     description: RwLock<Arc<Description>>,
     listed: AtomicBool,
-    written: AtomicBool,
+    /// One bit for each SSD.
+    written: AtomicU64,
     retired: AtomicBool,
 }
 
 impl Object {
     pub fn new(name: Name, version: SequenceNo, identity: Identity, description: Description) -> Self {
         let description = RwLock::new(Arc::new(description));
-        let [listed, written, retired] = <[AtomicBool; 3]>::default();
+        let (listed, written, retired) = Default::default();
+        let version = AtomicU64::new(version.0);
         Self { id: ObjectId::next(), name, version, identity, description, listed, written, retired }
+    }
+
+    pub fn version(&self) -> SequenceNo {
+        SequenceNo(self.version.load(Relaxed))
+    }
+
+    /// Becomes the version that an SSD holds, which has proved to have the same bytes.
+    pub(super) fn take_version_of(&self, stored: &Self) {
+        self.version.store(stored.version().0, Relaxed);
+        self.written.fetch_or(stored.written.load(Relaxed), Relaxed);
     }
 
     pub fn length(&self) -> u64 {
@@ -150,13 +162,13 @@ impl Object {
         self.listed.store(listed, Relaxed);
     }
 
-    /// Whether an SSD has, or may be about to have, any of it.
-    pub(super) fn was_written(&self) -> bool {
-        self.written.load(Relaxed)
+    /// Whether this SSD has, or may be about to have, any of it.
+    pub(super) fn was_written_to(&self, disk: usize) -> bool {
+        self.written.load(Relaxed) & 1 << disk != 0
     }
 
-    pub(super) fn mark_written(&self) {
-        self.written.store(true, Relaxed);
+    pub(super) fn mark_written_to(&self, disk: usize) {
+        self.written.fetch_or(1 << disk, Relaxed);
     }
 
     pub(super) fn describe(&self, description: Description) {
@@ -170,5 +182,15 @@ impl Object {
     pub(super) fn text_bytes(&self) -> usize {
         let validator = self.identity.validator.as_ref().map_or(0, Bytes::len);
         self.name.as_bytes().len() + validator + self.description.read().attributes.len()
+    }
+}
+
+#[cfg(test)]
+impl Object {
+    pub fn named(name: &str) -> Self {
+        let (born, expires) = (Timestamp(0), Timestamp(u64::MAX));
+        let description = Description { born, expires, price: Price(1.0), attributes: Bytes::new() };
+        let identity = Identity { length: 0, validator: None };
+        Self::new(Name::new(name.as_bytes()).unwrap(), SequenceNo(1), identity, description)
     }
 }

@@ -4,10 +4,14 @@ use std::io;
 use std::sync::Arc;
 
 use super::Store;
-use super::disk::{Device, Engine, OpenError, Problem, StoreFile, Volume};
+use super::disk::{
+    Access, Device, Engine, INDEX_BYTES_PER_ENTRY, Limits, OpenError, Problem, StoreFile, Volume,
+};
 use super::ram::Budget;
+use crate::config::units::rounded_size;
 use crate::config::{DiskSettings, Invalid, Settings};
 use crate::metrics::Metrics;
+use crate::name::Geometry;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
@@ -17,40 +21,89 @@ pub enum StartError {
     Disk(#[from] OpenError),
 }
 
-fn naming(disk: &DiskSettings) -> impl Fn(Problem) -> OpenError {
-    |problem| OpenError { path: disk.path.clone(), problem }
+/// `None` for a disk that has failed or is full: the router starts without it.
+fn unless_faulty<T>(disk: &DiskSettings, outcome: Result<T, Problem>) -> Result<Option<T>, OpenError> {
+    match outcome.map_err(|problem| problem.at(&disk.path)) {
+        Err(error) if error.problem.is_the_disks_fault() => {
+            tracing::error!("{error}; going on without it");
+            Ok(None)
+        }
+        other => other.map(Some),
+    }
+}
+
+/// The size of each disk, which is `None` for one that is left out.
+fn planned_sizes(settings: &Settings) -> Result<Vec<Option<u64>>, OpenError> {
+    let batch_bytes = settings.geometry.sizes().batch_bytes;
+    settings
+        .disks
+        .iter()
+        .map(|disk| unless_faulty(disk, StoreFile::planned_size(disk, batch_bytes)))
+        .collect()
+}
+
+fn divide_ram(settings: &Settings, sizes: impl Iterator<Item = u64>) -> Result<Budget, StartError> {
+    Budget::new(settings, &sizes.collect::<Vec<_>>()).map_err(StartError::Setting)
+}
+
+fn warn_of_a_small_index(settings: &Settings, budget: &Budget, all_bytes: u64) {
+    let entries = (budget.index_bytes.iter().sum::<usize>() / INDEX_BYTES_PER_ENTRY) as u64;
+    let reach_bytes = entries.saturating_mul(Geometry::MAX_BATCH_BYTES);
+    if reach_bytes < all_bytes / 10 * 9 {
+        let [ram, reach, all] = [settings.ram.size.0, reach_bytes, all_bytes].map(rounded_size);
+        tracing::warn!(
+            "with {ram} of RAM, the index reaches at most {reach} of the disks' {all}; raise ram.size"
+        );
+    }
 }
 
 /// How the RAM would be divided, or why the store would not open. Changes nothing.
 pub fn plan(settings: &Settings) -> Result<Budget, StartError> {
-    let batch_bytes = settings.geometry.sizes().batch_bytes;
-    let sizes =
-        settings.disks.iter().map(|disk| StoreFile::planned_size(disk, batch_bytes).map_err(naming(disk)));
-    Budget::new(settings, &sizes.collect::<Result<Vec<_>, _>>()?).map_err(StartError::Setting)
+    let sizes = planned_sizes(settings)?.into_iter().flatten();
+    divide_ram(settings, sizes.clone()).inspect(|budget| warn_of_a_small_index(settings, budget, sizes.sum()))
 }
 
-/// Opens every disk. They load in the background.
+/// Opens every disk that works. They load in the background.
 pub fn open(settings: &Settings, metrics: Arc<Metrics>) -> Result<Arc<Store>, StartError> {
     let invalid = |key: &str, problem: String| StartError::Setting(Invalid::new(key, problem));
-    let budget = plan(settings)?;
+    // Every mistake that can be seen is reported before anything is created.
+    let sizes = planned_sizes(settings)?;
+    divide_ram(settings, sizes.iter().flatten().copied())?;
     let engine = Engine::choose(settings.io.engine).map_err(|error| {
         invalid("io.engine", format!("the kernel refuses io_uring ({error}); use \"auto\""))
     })?;
     metrics.io_engine.with_label_values(&[engine.name()]).set(1);
 
     let geometry = settings.geometry.sizes();
+    let mut opened = Vec::new();
+    for ((disk, disk_metrics), _) in
+        settings.disks.iter().zip(&metrics.disks).zip(sizes).filter(|it| it.1.is_some())
+    {
+        let prepared = StoreFile::open(&disk.path, Access::Create)
+            .and_then(|file| Ok((file.prepare(disk, geometry.batch_bytes)?, file)));
+        opened.extend(
+            unless_faulty(disk, prepared)?.map(|(superblock, file)| (superblock, file, disk, disk_metrics)),
+        );
+    }
+    let sizes = opened.iter().map(|(superblock, ..)| superblock.size_bytes);
+    let budget = divide_ram(settings, sizes.clone())?;
+    warn_of_a_small_index(settings, &budget, sizes.sum());
+
     let mut volumes = Vec::new();
-    for (disk, disk_metrics) in settings.disks.iter().zip(&metrics.disks) {
-        let opened = StoreFile::open(disk, geometry.batch_bytes).map_err(naming(disk))?;
+    for (superblock, file, disk, disk_metrics) in opened {
         if settings.io.direct.0
-            && let Err(error) = opened.bypass_page_cache()
+            && let Err(error) = file.bypass_page_cache()
         {
             tracing::warn!(disk = ?disk.path, "the file system refuses O_DIRECT ({error}); using buffered I/O");
         }
-        let volume = Device::start(opened.file, engine).and_then(|device| {
-            Volume::new(disk.path.clone(), opened.superblock, device, disk_metrics.clone())
+        let limits = Limits {
+            reading_bytes: budget.reading_bytes(),
+            writes_per_day: disk.writes_per_day.map(|it| it.0),
+        };
+        let volume = Device::start(file.file, engine).and_then(|device| {
+            Volume::new(disk.path.clone(), superblock, device, limits, disk_metrics.clone())
         });
-        volumes.push(volume.map_err(|error| naming(disk)(error.into()))?);
+        volumes.push(volume.map_err(|error| Problem::from(error).at(&disk.path))?);
     }
     Store::new(geometry, budget, volumes, metrics).map_err(|error: io::Error| {
         invalid("ram.size", format!("expected no more than the system can give ({error})"))

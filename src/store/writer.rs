@@ -1,6 +1,6 @@
 //! Gathers a fetch's batches into runs, so that they lie together on the SSD whatever else is being fetched.
 //!
-//! Storing never delays serving: batches that wait for the SSD may hold only a part of Swap, the *backlog*,
+//! Storing never delays serving: batches that wait for an SSD may hold only a part of Swap, its *backlog*,
 //! and a batch that finds it full is not stored.
 
 use std::sync::Arc;
@@ -24,17 +24,18 @@ pub struct Reservation(OwnedSemaphorePermit);
 pub struct Writer {
     store: Arc<Store>,
     object: Arc<Object>,
+    /// The disk that takes it, if any is in use.
+    home: Option<usize>,
     gathered: Option<(Run, Instant)>,
 }
 
 impl Writer {
     pub fn new(store: Arc<Store>, object: Arc<Object>) -> Self {
-        Self { store, object, gathered: None }
+        Self { home: store.home_of(&object.name), store, object, gathered: None }
     }
 
     pub fn reserve(&self, batch: BatchNo) -> Option<Reservation> {
-        let bytes = self.store.buffer_bytes(&self.object, batch) as u32;
-        self.store.backlog_bytes.clone().try_acquire_many_owned(bytes).ok().map(Reservation)
+        self.store.disks[self.home?].reserve(self.store.buffer_bytes(&self.object, batch)).map(Reservation)
     }
 
     /// Takes the batch after the last one.
@@ -71,7 +72,7 @@ impl Writer {
     /// Hands what is gathered to the SSD.
     pub fn flush(&mut self) {
         if let Some((run, _)) = self.gathered.take() {
-            self.store.write(run);
+            self.store.write(self.home, run);
         }
     }
 }

@@ -3,3 +3,6 @@
 mod content;
 pub mod load;
 pub mod origin;
+mod progress;
+
+pub use progress::Progress;

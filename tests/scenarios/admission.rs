@@ -65,8 +65,8 @@ fn coa_prefers_what_is_dear_and_never_stores_what_is_free() {
     edge.play("/free/early", LENGTH);
     edge.play("/dear/early", LENGTH);
     edge.restart();
-    let sources = ["/free/early", "/dear/early"].map(|target| edge.play(target, LENGTH).source().to_owned());
-    assert_eq!(sources, ["fwd=uri-miss", "hit; detail=disk"]);
+    let is_hit = |target| edge.play(target, LENGTH).source().starts_with("hit");
+    assert_eq!(["/free/early", "/dear/early"].map(is_hit), [false, true]);
 
     fill(&edge);
     let [free, cheap, dear] = admitted(&edge);

@@ -4,9 +4,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
-use seccompiler::{
-    BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition, SeccompFilter, SeccompRule,
-};
+use seccompiler::{SeccompCmpArgLen, SeccompCmpOp, SeccompCondition, SeccompRule};
 
 use crate::harness::*;
 
@@ -23,17 +21,6 @@ fn serves_from_the_ssd(engine: &str, start: impl FnOnce(String) -> Edge) -> Edge
     assert_eq!((origin.body_bytes(), metrics.count("disk_faults_total")), (LENGTH, 0));
     assert_eq!([metrics.count("io_engine_info"), metrics.count(&format!("io_engine_info {engine}"))], [1, 1]);
     edge
-}
-
-/// Runs `work` on a thread whose children get `errno` from a system call, as under a container's filter.
-fn refusing<T: Send>(call: i64, rules: Vec<SeccompRule>, errno: i32, work: impl FnOnce() -> T + Send) -> T {
-    let (refuse, machine) = (SeccompAction::Errno(errno as u32), std::env::consts::ARCH.try_into().unwrap());
-    let filter = SeccompFilter::new([(call, rules)].into(), SeccompAction::Allow, refuse, machine).unwrap();
-    let filtered = || {
-        seccompiler::apply_filter(&BpfProgram::try_from(filter).unwrap()).unwrap();
-        work()
-    };
-    std::thread::scope(|threads| threads.spawn(filtered).join().unwrap())
 }
 
 fn warnings(edge: &Edge) -> Vec<String> {

@@ -6,6 +6,8 @@ mod harness;
 
 mod admission;
 mod collapsing;
+mod damage;
+mod disks;
 mod engines;
 mod freshness;
 mod lifecycle;
@@ -14,6 +16,8 @@ mod players;
 mod prefetch;
 mod ranges;
 mod refusals;
+mod restarts;
+mod safety;
 mod settings;
 mod tiers;
 mod traffic;

@@ -22,7 +22,7 @@ const SAMPLE: &str = include_str!("../../config/forebay.toml");
 #[test]
 fn flags_override_variables_which_override_the_file() {
     let (file, variable) = ("[ram]\nsize = '100MiB'\nsov_share = 0.5", [("FOREBAY_RAM_SIZE", "200MiB")]);
-    let ram = |size| json!({ "size": size, "sov_share": 0.5 });
+    let ram = |size| json!({ "size": size, "sov_share": 0.5, "object_size": "128KiB" });
     assert_eq!(effective(file, &[], "")["ram"], ram("100MiB"));
     assert_eq!(effective(file, &variable, "")["ram"], ram("200MiB"));
     assert_eq!(effective(file, &variable, "--ram 300MiB")["ram"], ram("300MiB"));
@@ -64,7 +64,7 @@ fn a_wrong_setting_is_named_with_its_file_and_what_was_expected() {
         ("[ram]\nsize = '1MiB'", "ram.size: expected at least 8MiB"),
         ("[ram]\nsov_share = 1.5", "ram.sov_share: expected a share"),
         ("[ram]\nsov_share = 1", "ram.sov_share: expected at least"),
-        ("[ram]\nsise = '1GiB'", "unknown key `sise`, expected `size`"),
+        ("[ram]\nsise = '1GiB'", "unknown key `sise`, expected one of `size`"),
         ("[admission]\npolicy = 'best'", "admission.policy: unknown choice `best`, expected"),
         ("[http]\nlisten = ['8080:x']", "http.listen: expected an address"),
         ("[disk]\npath = 'store'", "[[disk]]"),

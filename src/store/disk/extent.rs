@@ -11,21 +11,29 @@ use crate::store::object::Object;
 pub struct Extent {
     pub(super) entry: Entry,
     first: BatchNo,
+    /// The batch after the last that is to be read from here.
+    pub end: BatchNo,
     /// The size of each record but an object's last.
     stride_blocks: u16,
 }
 
 impl Extent {
     /// `entry` holds `batch`.
-    pub(super) fn new(entry: Entry, object: &Object, batch: BatchNo, geometry: Geometry) -> Self {
-        let stride_bytes = record::bytes_for(geometry.batch_bytes as usize, object.name.as_bytes());
+    pub(super) fn new(
+        entry: Entry,
+        end_in_run: u8,
+        object: &Object,
+        batch: BatchNo,
+        geometry: Geometry,
+    ) -> Self {
+        let stride_bytes = record::bytes_for(geometry.batch_bytes as usize, object.name.as_bytes().len());
         let first = geometry.run_start(batch) + entry.first_batch.into();
-        Self { entry, first, stride_blocks: (stride_bytes / BLOCK_BYTES) as u16 }
-    }
-
-    /// The batch after its last.
-    pub fn end(&self) -> BatchNo {
-        self.first + self.entry.batches.into()
+        Self {
+            entry,
+            first,
+            end: geometry.run_start(batch) + end_in_run.into(),
+            stride_blocks: (stride_bytes / BLOCK_BYTES) as u16,
+        }
     }
 
     pub(super) fn place_of(&self, batch: BatchNo) -> Place {

@@ -1,192 +1,242 @@
-//! Opens or creates the file behind a disk, and never writes to one that is not a store.
+//! Opens, creates or resets the file or device behind a disk, and never writes to one that is not a store
+//! unless it is forced to.
 
 use std::fs::{File, TryLockError};
 use std::io::{self, Seek, SeekFrom};
 use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use rustix::fs::{FallocateFlags, OFlags};
 use rustix::io::Errno;
 
-use super::format::superblock::{self, FORMAT_VERSION, Superblock, Unusable};
+use super::format::superblock::{self, Superblock, Unusable};
 use super::format::{BLOCK_BYTES, Seed};
+use super::problem::Problem;
 use crate::config::DiskSettings;
-use crate::config::units::exact_size;
 
 const DEFAULT_SIZE_BYTES: u64 = 10 << 30;
 
-#[derive(Debug, thiserror::Error)]
-#[error("cannot use the store {}: {problem}", path.display())]
-pub struct OpenError {
-    pub path: PathBuf,
-    pub problem: Problem,
+#[derive(Clone, Copy, PartialEq)]
+pub enum Access {
+    /// Beside whoever holds it.
+    Peek,
+    Read,
+    Write,
+    Create,
 }
 
-#[derive(Debug, thiserror::Error)]
-pub enum Problem {
-    #[error("{0}")]
-    Io(#[from] io::Error),
-    #[error("it is neither a file nor a block device")]
-    NotAFile,
-    #[error("another process is using it; stop that process, or choose another path")]
-    Held,
-    #[error("it is not a forebay store, so it was left untouched; choose another path, or remove it")]
-    Foreign,
-    #[error("both copies of its superblock are damaged; remove it to start empty")]
-    Damaged,
-    #[error(
-        "it has format {0} and this forebay reads up to {FORMAT_VERSION}; use a newer forebay, or remove it"
-    )]
-    Newer(u32),
-    #[error(
-        "it holds batches of {}, but the settings ask for {}; change [geometry] back, or remove it to start empty",
-        exact_size(*stored), exact_size(*asked)
-    )]
-    OtherGeometry { stored: u64, asked: u64 },
-    #[error(
-        "it is {} and cannot shrink to {}; change the size back, or remove it to start empty",
-        exact_size(*stored), exact_size(*asked)
-    )]
-    Shrunk { stored: u64, asked: u64 },
-    #[error("there is no room for {}; free some, or lower the size", exact_size(*.0))]
-    NoRoom(u64),
-}
-
-impl From<Unusable> for Problem {
-    fn from(unusable: Unusable) -> Self {
-        match unusable {
-            Unusable::Foreign => Self::Foreign,
-            Unusable::Damaged => Self::Damaged,
-            Unusable::Newer(version) => Self::Newer(version),
-        }
-    }
-}
-
-/// A store that this process alone holds.
 pub struct StoreFile {
     pub file: File,
-    pub superblock: Superblock,
+    is_device: bool,
 }
 
 impl StoreFile {
-    /// Opens the store, making it or growing it as the settings ask.
-    pub fn open(disk: &DiskSettings, batch_bytes: u64) -> Result<Self, Problem> {
-        let file = lock(&disk.path)?;
-        let stored = read_superblock(&file)?;
-        let superblock = plan(disk, batch_bytes, stored)?;
-        let prepared =
-            write_superblock(&file, &superblock).and_then(|()| allocate(&file, superblock.size_bytes));
-        if let Err(error) = prepared {
-            // Give back what was taken, and leave the store as it was.
-            let _ = file.set_len(stored.map_or(0, |stored| stored.size_bytes));
-            let _ = stored.map(|stored| write_superblock(&file, &stored));
-            return Err(match error.kind() {
-                io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded | io::ErrorKind::FileTooLarge => {
-                    Problem::NoRoom(superblock.size_bytes)
-                }
-                _ => error.into(),
-            });
+    /// Unless it only peeks, this process alone holds the store until the file is closed.
+    pub fn open(path: &Path, access: Access) -> Result<Self, Problem> {
+        let is_device = match path.metadata().map(|metadata| metadata.file_type()) {
+            Ok(kind) if !kind.is_file() && !kind.is_block_device() => return Err(Problem::NotAFile),
+            Ok(kind) => kind.is_block_device(),
+            // A file in the place of a device that is gone would fill the RAM that /dev lives in.
+            Err(_) if path.starts_with("/dev") && !path.starts_with("/dev/shm") => {
+                return Err(Problem::NoDevice);
+            }
+            Err(_) => false,
+        };
+        let creates = access == Access::Create && !is_device;
+        if let Some(directory) = path.parent().filter(|_| creates) {
+            std::fs::create_dir_all(directory)?;
         }
-        Ok(Self { file, superblock })
+        let mut options = File::options();
+        options
+            .read(true)
+            .write(matches!(access, Access::Write | Access::Create))
+            .create(creates)
+            .mode(0o600);
+        if is_device && access != Access::Peek {
+            options.custom_flags(libc::O_EXCL);
+        }
+        let file = options.open(path).map_err(|error| match error.kind() {
+            io::ErrorKind::ResourceBusy => Problem::Busy,
+            _ => error.into(),
+        })?;
+        match (access != Access::Peek).then(|| file.try_lock()) {
+            Some(Err(TryLockError::WouldBlock)) => Err(Problem::Held),
+            Some(Err(TryLockError::Error(error))) => Err(error.into()),
+            _ => Ok(Self { file, is_device }),
+        }
     }
 
-    /// The size that [`Self::open`] would give the store, or why it would refuse. Changes nothing.
+    /// The size that [`Self::prepare`] would give the store, or why it would refuse. Changes nothing.
     pub fn planned_size(disk: &DiskSettings, batch_bytes: u64) -> Result<u64, Problem> {
-        let stored = match require_file(&disk.path).and_then(|()| Ok(File::open(&disk.path)?)) {
-            Ok(file) => read_superblock(&file)?,
+        match Self::open(&disk.path, Access::Peek) {
+            Ok(opened) => Ok(opened.plan(disk, batch_bytes, opened.superblock()?)?.size_bytes),
             // Whoever checks the settings need not be the user who will run them.
-            Err(Problem::Io(_)) => None,
+            Err(Problem::Io(_)) => Ok(disk.size.map_or(DEFAULT_SIZE_BYTES, |size| size.0)),
+            Err(problem) => Err(problem),
+        }
+    }
+
+    /// Makes the store, or grows it, as the settings ask. One that has no room to grow keeps its size.
+    pub fn prepare(&self, disk: &DiskSettings, batch_bytes: u64) -> Result<Superblock, Problem> {
+        let stored = self.superblock()?;
+        let planned = self.plan(disk, batch_bytes, stored)?;
+        let in_use = stored.filter(|stored| !stored.is_blank());
+        let Err(problem) = self.lay_out(&planned, in_use.is_some()) else { return Ok(planned) };
+        // Give back what was taken, and leave the store as it was.
+        let _ = self.file.set_len(stored.map_or(0, |stored| stored.size_bytes));
+        let restored = stored.map(|stored| self.write_superblock(&stored));
+        match (in_use, restored, problem) {
+            (Some(stored), Some(Ok(())), problem @ Problem::NoRoom(_))
+                if self.length()? >= stored.size_bytes =>
+            {
+                tracing::error!(disk = ?disk.path, "the store keeps its size: {problem}");
+                Ok(stored)
+            }
+            (_, _, problem) => Err(problem),
+        }
+    }
+
+    /// Makes it a blank store, and returns its size. A new seed will void whatever it held.
+    pub fn reset(&self, is_forced: bool) -> Result<u64, Problem> {
+        let size_bytes = match self.superblock() {
+            Ok(Some(stored)) => stored.size_bytes,
+            Ok(None) | Err(Problem::Damaged) => self.length()?,
+            Err(Problem::Foreign | Problem::Newer(_)) if is_forced => self.length()?,
             Err(problem) => return Err(problem),
         };
-        Ok(plan(disk, batch_bytes, stored)?.size_bytes)
+        match size_bytes {
+            DiskSettings::MIN_BYTES.. => self.write_superblock(&Superblock::blank(size_bytes))?,
+            device if self.is_device => {
+                return Err(Problem::TooSmall { device, least: DiskSettings::MIN_BYTES });
+            }
+            _ => return Ok(self.file.set_len(0).map(|()| 0)?),
+        }
+        Ok(size_bytes)
     }
 
     /// Takes the page cache out of the way, if the file system allows it.
     pub fn bypass_page_cache(&self) -> io::Result<()> {
         Ok(rustix::fs::fcntl_setfl(&self.file, rustix::fs::fcntl_getfl(&self.file)? | OFlags::DIRECT)?)
     }
-}
 
-fn plan(disk: &DiskSettings, batch_bytes: u64, stored: Option<Superblock>) -> Result<Superblock, Problem> {
-    let size = disk.size.map(|size| size.0);
-    let Some(stored) = stored else {
-        return Ok(Superblock::new(Seed(rand::random()), size.unwrap_or(DEFAULT_SIZE_BYTES), batch_bytes));
-    };
-    let size_bytes = size.unwrap_or(stored.size_bytes);
-    if stored.batch_bytes != batch_bytes {
-        Err(Problem::OtherGeometry { stored: stored.batch_bytes, asked: batch_bytes })
-    } else if size_bytes < stored.size_bytes {
-        Err(Problem::Shrunk { stored: stored.size_bytes, asked: size_bytes })
-    } else {
-        Ok(Superblock { size_bytes, ..stored })
-    }
-}
-
-fn require_file(path: &Path) -> Result<(), Problem> {
-    match path.metadata().map(|metadata| metadata.file_type()) {
-        Ok(kind) if !kind.is_file() && !kind.is_block_device() => Err(Problem::NotAFile),
-        _ => Ok(()),
-    }
-}
-
-fn lock(path: &Path) -> Result<File, Problem> {
-    require_file(path)?;
-    if let Some(directory) = path.parent() {
-        std::fs::create_dir_all(directory)?;
-    }
-    let file = File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)?;
-    match file.try_lock() {
-        Ok(()) => Ok(file),
-        Err(TryLockError::WouldBlock) => Err(Problem::Held),
-        Err(TryLockError::Error(error)) => Err(error.into()),
-    }
-}
-
-/// `None` for an empty file.
-fn read_superblock(mut file: &File) -> Result<Option<Superblock>, Problem> {
-    if file.seek(SeekFrom::End(0))? == 0 {
-        return Ok(None);
-    }
-    let copies = superblock::OFFSETS.map(|offset| {
-        let mut block = [0; BLOCK_BYTES];
-        match file.read_exact_at(&mut block, offset) {
-            Ok(()) => Superblock::decode(&block),
-            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(Unusable::Foreign),
-            Err(_) => Err(Unusable::Damaged),
+    /// `None` for an empty file.
+    pub fn superblock(&self) -> Result<Option<Superblock>, Problem> {
+        if self.length()? == 0 && !self.is_device {
+            return Ok(None);
         }
-    });
-    match copies {
-        [Ok(superblock), _] | [_, Ok(superblock)] => Ok(Some(superblock)),
-        [Err(first), Err(second)] => Err(first.max(second).into()),
+        match self.superblock_copies() {
+            [Err(newer @ Unusable::Newer(_)), _] | [_, Err(newer @ Unusable::Newer(_))] => Err(newer.into()),
+            [Ok(superblock), _] | [_, Ok(superblock)] => Ok(Some(superblock)),
+            [Err(first), Err(second)] => Err(first.max(second).into()),
+        }
+        .and_then(|stored| match self.starts_like_another_file() {
+            true => Err(Problem::Foreign),
+            false => Ok(stored),
+        })
     }
-}
 
-/// One copy after the other, so that a loss of power leaves one whole. This also mends a damaged copy.
-fn write_superblock(file: &File, superblock: &Superblock) -> io::Result<()> {
-    let block = superblock.encode();
-    for offset in superblock::OFFSETS {
-        let mut present = [0; BLOCK_BYTES];
-        if file.read_exact_at(&mut present, offset).is_err() || present != block {
-            file.write_all_at(&block, offset)?;
-            file.sync_data()?;
+    pub fn superblock_copies(&self) -> [Result<Superblock, Unusable>; 2] {
+        superblock::OFFSETS.map(|offset| {
+            let mut block = [0; BLOCK_BYTES];
+            match self.file.read_exact_at(&mut block, offset) {
+                Ok(()) => Superblock::decode(&block),
+                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(Unusable::Foreign),
+                Err(_) => Err(Unusable::Damaged),
+            }
+        })
+    }
+
+    /// A file system or a partition table that was put on a former store may have spared the second copy.
+    fn starts_like_another_file(&self) -> bool {
+        const SIGNATURES: [(u64, &[u8]); 7] = [
+            (0, b"XFSB"),
+            (0, b"LUKS\xba\xbe"),
+            (512, b"EFI PART"),
+            (512, b"LABELONE"),
+            (1080, b"\x53\xef\x01\x00"),
+            (4086, b"SWAPSPACE2"),
+            (65_600, b"_BHRfS_M"),
+        ];
+        SIGNATURES.iter().any(|&(offset, signature)| {
+            let mut found = vec![0; signature.len()];
+            self.file.read_exact_at(&mut found, offset).is_ok() && found == signature
+        }) && self.superblock_copies()[0].is_err()
+    }
+
+    fn length(&self) -> io::Result<u64> {
+        (&self.file).seek(SeekFrom::End(0))
+    }
+
+    fn plan(
+        &self,
+        disk: &DiskSettings,
+        batch_bytes: u64,
+        stored: Option<Superblock>,
+    ) -> Result<Superblock, Problem> {
+        let size_bytes = disk.size.map(|size| size.0).or(stored.map(|stored| stored.size_bytes));
+        let size_bytes = size_bytes.unwrap_or(DEFAULT_SIZE_BYTES);
+        let device = self.length()?;
+        if self.is_device && size_bytes > device {
+            return Err(Problem::TooLarge { asked: size_bytes, device });
+        }
+        match stored.filter(|stored| !stored.is_blank()) {
+            None => Ok(Superblock::new(Seed(rand::random()), size_bytes, batch_bytes)),
+            Some(stored) if stored.batch_bytes != batch_bytes => {
+                Err(Problem::OtherGeometry { stored: stored.batch_bytes, asked: batch_bytes })
+            }
+            Some(stored) if size_bytes < stored.size_bytes => {
+                Err(Problem::Shrunk { stored: stored.size_bytes, asked: size_bytes })
+            }
+            Some(stored) => Ok(Superblock { size_bytes, ..stored }),
         }
     }
-    Ok(())
-}
 
-fn allocate(mut file: &File, bytes: u64) -> io::Result<()> {
-    if file.seek(SeekFrom::End(0))? >= bytes {
-        return Ok(());
+    /// In such an order that a crash leaves a store that opens.
+    fn lay_out(&self, superblock: &Superblock, is_in_use: bool) -> Result<(), Problem> {
+        let bytes = superblock.size_bytes;
+        let explain = |error: io::Error| match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded | io::ErrorKind::FileTooLarge => {
+                Problem::NoRoom(bytes)
+            }
+            _ => error.into(),
+        };
+        let length = self.length()?;
+        if length < bytes {
+            // A doomed allocation would fill the file system for a moment, and fail its other users.
+            let space = rustix::fs::fstatvfs(&self.file).map_err(io::Error::from)?;
+            let [device, free] = [space.f_blocks, space.f_bavail].map(|it| it.saturating_mul(space.f_frsize));
+            match device {
+                1.. if device < bytes => return Err(Problem::TooLarge { asked: bytes, device }),
+                1.. if free < bytes - length => return Err(Problem::NoRoom(bytes)),
+                _ => {}
+            }
+        }
+        if !is_in_use {
+            self.write_superblock(&Superblock::blank(bytes)).map_err(explain)?;
+        }
+        if !self.is_device && (length < bytes || !is_in_use) {
+            self.allocate(bytes).map_err(explain)?;
+        }
+        self.write_superblock(superblock).map_err(explain)
     }
-    // A doomed allocation would fill the file system for a moment, and fail its other users.
-    let space = rustix::fs::fstatvfs(file)?;
-    let has_limit = space.f_blocks > 0;
-    if has_limit && space.f_bavail.saturating_mul(space.f_frsize) < bytes - file.metadata()?.len() {
-        return Err(io::ErrorKind::StorageFull.into());
+
+    fn allocate(&self, bytes: u64) -> io::Result<()> {
+        match rustix::fs::fallocate(&self.file, FallocateFlags::empty(), 0, bytes) {
+            Err(Errno::OPNOTSUPP) => {}
+            other => other?,
+        }
+        self.file.set_len(bytes)?;
+        self.file.sync_all()
     }
-    match rustix::fs::fallocate(file, FallocateFlags::empty(), 0, bytes) {
-        Err(Errno::OPNOTSUPP) => file.set_len(bytes)?,
-        other => other?,
+
+    /// One copy after the other, so that a loss of power leaves one whole. This also mends a damaged copy.
+    fn write_superblock(&self, superblock: &Superblock) -> io::Result<()> {
+        for (offset, present) in superblock::OFFSETS.into_iter().zip(self.superblock_copies()) {
+            if present != Ok(*superblock) {
+                self.file.write_all_at(&superblock.encode(), offset)?;
+                self.file.sync_data()?;
+            }
+        }
+        Ok(())
     }
-    file.sync_all()
 }

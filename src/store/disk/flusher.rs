@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
+use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::format::record::{Part, Record};
 use super::format::summary::{Entry, Key, Tag};
@@ -18,6 +19,10 @@ use crate::store::ram::Buffer;
 
 /// How long a write may stay in the device's volatile cache.
 const SYNC_AFTER: Duration = Duration::from_secs(1);
+
+/// A disk that is out of use is tried again after the first of these, and then ever less often.
+const FIRST_REST: Duration = Duration::from_secs(30);
+const LONGEST_REST: Duration = Duration::from_secs(15 * 60);
 
 /// Neighbouring batches of one run of an object.
 pub struct Run {
@@ -33,9 +38,10 @@ pub enum Job {
     Store(Run),
     /// Stores the object's head as it is now.
     Describe(Arc<Object>),
-    Forget(Key, Tag),
     /// Answers when all earlier jobs would survive a loss of power.
     Flush(oneshot::Sender<()>),
+    /// Only wakes the flusher, which then sees to tombstones and to the sync.
+    Nothing,
 }
 
 pub struct Flusher {
@@ -52,44 +58,72 @@ impl Flusher {
     }
 
     pub async fn run(mut self, mut jobs: mpsc::Receiver<Job>) {
+        let mut rest = FIRST_REST;
+        while self.work(&mut jobs).await.is_some() && self.sit_out(&mut jobs, &mut rest).await.is_some() {}
+    }
+
+    /// Until the disk is out of use; `None` once there will be no more jobs.
+    async fn work(&mut self, jobs: &mut mpsc::Receiver<Job>) -> Option<()> {
         while self.log.volume.health() == Health::Up {
             let job = match jobs.try_recv() {
-                Ok(job) => Some(job),
-                Err(_) => self.write_and_wait(&mut jobs).await,
+                Ok(job) => job,
+                Err(_) if self.log.tombstones.are_waiting() => Job::Nothing,
+                Err(_) => self.write_and_wait(jobs).await?,
             };
+            for tombstone in self.log.tombstones.take() {
+                self.make_room(0).await;
+                self.log.prepare_for(0, 0).await;
+                self.log.stage(tombstone, Vec::new());
+            }
             match job {
-                Some(Job::Store(run)) => self.store(run).await,
-                Some(Job::Describe(object)) => self.store_head(&object).await,
-                Some(Job::Forget(key, tag)) => self.forget(key, tag).await,
-                Some(Job::Flush(done)) => {
+                Job::Store(run) => self.store(run).await,
+                Job::Describe(object) => self.store_head(&object).await,
+                Job::Flush(done) => {
                     self.log.sync().await;
                     let _ = done.send(());
                 }
-                None => return,
+                Job::Nothing => {}
             }
             if self.log.unsynced_since.is_some_and(|since| since.elapsed() >= SYNC_AFTER) {
                 self.log.sync().await;
             }
             self.keep_index_within_limit().await;
         }
+        Some(())
     }
 
     async fn write_and_wait(&mut self, jobs: &mut mpsc::Receiver<Job>) -> Option<Job> {
         self.log.write().await;
-        if let Some(since) = self.log.unsynced_since {
-            match tokio::time::timeout_at(since + SYNC_AFTER, jobs.recv()).await {
-                Ok(job) => return job,
-                Err(_) => self.log.sync().await,
+        let sync_due = self.log.unsynced_since.map(|since| since + SYNC_AFTER);
+        tokio::select! {
+            biased;
+            job = jobs.recv() => job,
+            () = sleep_until(sync_due.unwrap_or_else(Instant::now)), if sync_due.is_some() => Some(Job::Nothing),
+            () = self.log.volume.wait_until(|health| health == Health::Out) => Some(Job::Nothing),
+        }
+    }
+
+    /// Drops jobs until the disk answers again. Its tombstones wait for it.
+    async fn sit_out(&mut self, jobs: &mut mpsc::Receiver<Job>, rest: &mut Duration) -> Option<()> {
+        self.log.write().await;
+        loop {
+            let until = Instant::now() + std::mem::replace(rest, (*rest * 2).min(LONGEST_REST));
+            while let Ok(job) = timeout_at(until, jobs.recv()).await {
+                job?;
+            }
+            if self.log.volume.responds().await {
+                tracing::info!(disk = ?self.log.volume.path, "the disk answers again, and is back in use");
+                self.log.volume.put_in_use();
+                return Some(());
             }
         }
-        jobs.recv().await
     }
 
     async fn store(&mut self, run: Run) {
         let Run { object, mut first, batches, backlog } = run;
         let mut needs_head = match self.stored_head(&object) {
             // Another version has taken the name.
-            Some(tag) if tag != object.version.into() => return,
+            Some(tag) if tag != object.version().into() => return,
             stored => stored.is_none(),
         };
         // A head shares an entry with batches only where it shares their key.
@@ -109,12 +143,6 @@ impl Flusher {
         if !object.is_retired() {
             self.stage(object, true, BatchNo(0), &[]).await;
         }
-    }
-
-    async fn forget(&mut self, key: Key, tag: Tag) {
-        self.make_room(0).await;
-        self.log.prepare_for(0, 0).await;
-        self.log.stage(Entry::tombstone(key, tag), Vec::new());
     }
 
     /// The version whose head the log holds under this object's name.
@@ -139,7 +167,7 @@ impl Flusher {
     ) -> Option<usize> {
         let (geometry, seed) = (self.geometry, self.log.volume.superblock.seed);
         let record =
-            |part, payload| Record { name: object.name.as_bytes(), version: object.version, part, payload };
+            |part, payload| Record { name: object.name.as_bytes(), version: object.version(), part, payload };
         let head_payload = with_head.then(|| head::encode(&object.identity, &object.description()));
         let head = head_payload.as_deref().map(|payload| record(Part::Head, payload));
         let head_bytes = head.map_or(0, |head| head.bytes());
@@ -171,13 +199,13 @@ impl Flusher {
             own.advance(record.tail_bytes());
             buffers.push(own.share().slice(own_start..own.filled()));
         }
-        let key = Key::of_run(seed, &object.name, object.version, geometry.run_of(first));
+        let key = Key::of_run(seed, &object.name, object.version(), geometry.run_of(first));
         let entry = Entry {
             blocks: blocks as u16,
             first_batch: (first - geometry.run_start(first)) as u8,
             batches: bodies.len() as u8,
             head_blocks: (head_bytes / BLOCK_BYTES) as u8,
-            ..Entry::tombstone(key, object.version.into())
+            ..Entry::tombstone(key, object.version().into())
         };
         self.log.stage(entry, buffers);
         Some(bodies.len())

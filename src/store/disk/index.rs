@@ -37,10 +37,6 @@ impl Index {
         }
     }
 
-    pub fn max_entries(&self) -> usize {
-        self.max_entries
-    }
-
     /// The log evicts while this holds.
     pub fn is_over_limit(&self) -> bool {
         self.entries.load(Relaxed) > self.max_entries
@@ -56,8 +52,29 @@ impl Index {
         self.stored_bytes.load(Relaxed)
     }
 
+    /// This reads the whole index.
+    pub fn count(&self, matches: impl Fn(&Entry) -> bool) -> usize {
+        self.tables.iter().map(|table| table.lock().entries().filter(|entry| matches(entry)).count()).sum()
+    }
+
     pub fn find(&self, key: Key, matches: impl Fn(&Entry) -> bool) -> Option<Entry> {
         self.table(key).with_key(key).find(|entry| matches(entry)).copied()
+    }
+
+    /// The entry that holds this batch of the run. Where two do, the shorter has replaced a damaged part of
+    /// the longer, which a restart brings back whole.
+    pub fn find_batch(&self, key: Key, tag: Tag, in_run: u8) -> Option<Entry> {
+        let holds_it = |entry: &&Entry| entry.tag == tag && entry.batch_range().contains(&in_run);
+        self.table(key).with_key(key).filter(holds_it).min_by_key(|entry| entry.batches).copied()
+    }
+
+    /// The end of the batches from `first` on for which [`Self::find_batch`] gives `entry`.
+    pub fn end_of(&self, entry: &Entry, first: u8) -> u8 {
+        let table = self.table(entry.key);
+        let shorter = table
+            .with_key(entry.key)
+            .filter(|it| it.tag == entry.tag && (1..entry.batches).contains(&it.batches));
+        shorter.map(|it| it.first_batch).filter(|&start| start > first).fold(entry.batch_range().end, u8::min)
     }
 
     /// The entries with `key` that lie in `region`.

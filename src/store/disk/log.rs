@@ -13,6 +13,7 @@ use super::format::summary::{ENTRIES_PER_BLOCK, Entry, Kind, Place, Summary};
 use super::format::superblock::RegionNo;
 use super::index::Index;
 use super::io::MAX_BUFFERS;
+use super::tombstones::Tombstones;
 use super::volume::Volume;
 use crate::name::Geometry;
 use crate::store::object::{Sequence, SequenceNo};
@@ -33,8 +34,16 @@ pub struct Turn {
 
 pub struct OpenRegion {
     pub turn: Turn,
-    pub next_block: usize,
-    pub entries: Vec<Entry>,
+    next_block: usize,
+    /// Where the last write that succeeded ends.
+    chain_end: usize,
+    entries: Vec<Entry>,
+}
+
+impl OpenRegion {
+    pub fn new(turn: Turn, next_block: usize, entries: Vec<Entry>) -> Self {
+        Self { turn, next_block, chain_end: next_block, entries }
+    }
 }
 
 /// Regions go from `free` through `open` to `closed` and back, each queue oldest first. So a record is always
@@ -44,6 +53,8 @@ pub struct Regions {
     pub free: VecDeque<RegionNo>,
     pub open: Option<OpenRegion>,
     pub closed: VecDeque<Turn>,
+    /// The turns before this one are evicted, and what was carried out of them is safe from a loss of power.
+    pub oldest: SequenceNo,
 }
 
 /// The next write.
@@ -58,20 +69,28 @@ struct Staged {
 pub struct Log {
     pub volume: Arc<Volume>,
     pub index: Arc<Index>,
+    pub tombstones: Arc<Tombstones>,
     pub regions: Regions,
     /// When the oldest write that may not survive a loss of power was made.
     pub unsynced_since: Option<Instant>,
     sequence: Arc<Sequence>,
     staged: Staged,
-    /// Whether a free region may hold the only durable copy of something that was carried over.
+    /// Whether a copy has displaced its original in the index, and might not survive a loss of power.
     has_unsynced_copies: bool,
 }
 
 impl Log {
-    pub fn new(volume: Arc<Volume>, index: Arc<Index>, sequence: Arc<Sequence>, regions: Regions) -> Self {
+    pub fn new(
+        volume: Arc<Volume>,
+        index: Arc<Index>,
+        tombstones: Arc<Tombstones>,
+        sequence: Arc<Sequence>,
+        regions: Regions,
+    ) -> Self {
         Self {
             volume,
             index,
+            tombstones,
             regions,
             unsynced_since: None,
             sequence,
@@ -82,7 +101,9 @@ impl Log {
 
     /// How many blocks one more entry may have in the open region, if it has room for an entry at all.
     pub fn room_blocks(&self) -> Option<usize> {
-        let open = self.regions.open.as_ref()?;
+        // Recovery could not follow the region past a longer stretch of failed writes.
+        let open =
+            self.regions.open.as_ref().filter(|open| open.next_block - open.chain_end <= MAX_WRITE_BLOCKS)?;
         let closing_summary =
             (open.entries.len() + self.staged.entries.len() + 1).div_ceil(ENTRIES_PER_BLOCK);
         // The entry may go into a write of its own, after the staged one.
@@ -111,16 +132,11 @@ impl Log {
     /// Adds an entry to the next write, after [`Self::room_blocks`] and [`Self::prepare_for`] allowed it.
     pub fn stage(&mut self, entry: Entry, buffers: Vec<Buffer>) {
         let Some(open) = &self.regions.open else { return };
+        self.has_unsynced_copies |= self.index.find(entry.key, |old| entry.is_copy_of(old)).is_some();
         let block = (open.next_block + 1 + self.staged.blocks) as u16;
         self.staged.entries.push(Entry { region: open.turn.region.0, block, ..entry });
         self.staged.blocks += usize::from(entry.blocks);
         self.staged.buffers.extend(buffers);
-    }
-
-    /// Like [`Self::stage`], for records out of a region that is about to be freed.
-    pub fn stage_carried(&mut self, entry: Entry, records: Buffer) {
-        self.has_unsynced_copies = true;
-        self.stage(entry, vec![records]);
     }
 
     /// Keeps a part of the write backlog taken until the staged buffers are let go.
@@ -136,9 +152,10 @@ impl Log {
         open.next_block += 1 + staged.blocks;
         let written =
             self.write_summaries(open.turn, place, Kind::Write, &staged.entries, &staged.buffers).await;
+        open.chain_end = written.map_or(open.chain_end, |()| open.next_block);
         // A tombstone holds even if it is not written: the closing summary is its second chance.
         for entry in staged.entries.into_iter().filter(|entry| written.is_some() || entry.blocks == 0) {
-            self.index.apply(entry);
+            self.tombstones.apply(&self.index, entry);
             open.entries.push(entry);
         }
         self.regions.open = Some(open);
@@ -146,6 +163,10 @@ impl Log {
 
     async fn close_region(&mut self) {
         self.write().await;
+        // Recovery trusts the copies in a closed region, and their originals are about to be overwritten.
+        if self.has_unsynced_copies {
+            self.sync().await;
+        }
         let Some(OpenRegion { turn, entries, .. }) = self.regions.open.take() else { return };
         let parts = entries.len().div_ceil(ENTRIES_PER_BLOCK);
         if parts > 0 {
@@ -158,23 +179,30 @@ impl Log {
     /// Closes the open region, and enters the next free one if there is one.
     pub async fn next_region(&mut self) {
         self.close_region().await;
-        if self.has_unsynced_copies {
-            self.sync().await;
+        let enter = |region| OpenRegion::new(Turn { region, opened: self.sequence.next() }, 0, Vec::new());
+        self.regions.open = self.regions.free.pop_front().map(enter);
+    }
+
+    /// Gives back the oldest closed region, whose entries have left the index.
+    pub fn free_oldest(&mut self) {
+        self.regions.free.extend(self.regions.closed.pop_front().map(|turn| turn.region));
+        if !self.has_unsynced_copies {
+            self.advance_oldest();
         }
-        self.regions.open = self.regions.free.pop_front().map(|region| OpenRegion {
-            turn: Turn { region, opened: self.sequence.next() },
-            next_block: 0,
-            entries: Vec::new(),
-        });
     }
 
     /// Writes what is staged, and makes all that is written survive a loss of power.
     pub async fn sync(&mut self) {
         self.write().await;
-        self.has_unsynced_copies = false;
-        if self.unsynced_since.take().is_some() {
-            self.volume.sync().await;
+        if self.unsynced_since.take().is_none() || self.volume.sync().await.is_some() {
+            self.has_unsynced_copies = false;
+            self.advance_oldest();
         }
+    }
+
+    fn advance_oldest(&mut self) {
+        let oldest = self.regions.closed.front().or(self.regions.open.as_ref().map(|open| &open.turn));
+        self.regions.oldest = oldest.map_or(self.regions.oldest, |turn| turn.opened);
     }
 
     /// Writes as many summary blocks as `entries` need, and `records` behind them.
@@ -190,7 +218,13 @@ impl Log {
         let mut blocks = self.volume.buffers.allocate(parts.len() * BLOCK_BYTES)?;
         let written = self.sequence.next();
         for ((part, out), block) in parts.zip(blocks.spare().chunks_mut(BLOCK_BYTES)).zip(place.block..) {
-            let summary = Summary { kind, opened: turn.opened, written, entries: part.to_vec() };
+            let summary = Summary {
+                kind,
+                opened: turn.opened,
+                written,
+                oldest: self.regions.oldest,
+                entries: part.to_vec(),
+            };
             summary.encode(self.volume.superblock.seed, Place { block, ..place }, out);
         }
         self.unsynced_since.get_or_insert_with(Instant::now);

@@ -3,73 +3,109 @@
 //! Every read checks the record's name, version and checksum. One that fails is cut out of the index and
 //! becomes a miss, so nothing that happens to the device can become a wrong byte.
 
+mod audit;
 mod extent;
 mod file;
 mod flusher;
-mod format;
-mod index;
-mod io;
+pub mod format;
+pub mod index;
+pub mod inspect;
+pub mod io;
 mod log;
+#[cfg(test)]
+mod model;
+mod problem;
 mod reclaimer;
 mod recovery;
+mod starts;
 mod survey;
 mod table;
+mod tombstones;
 mod volume;
+mod wear;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
 pub use extent::Extent;
-pub use file::{OpenError, Problem, StoreFile};
+pub use file::{Access, StoreFile};
 pub use flusher::Run;
 pub use format::record::bytes_for as record_bytes;
+pub use format::summary::Key;
 pub use index::BYTES_PER_ENTRY as INDEX_BYTES_PER_ENTRY;
 pub use io::{Device, Engine};
-pub use volume::{Health, Volume, WRITE_BUFFER_BYTES};
+pub use problem::{OpenError, Problem};
+pub use starts::{MAX_STARTS, StartsKeeper};
+pub use volume::{Health, Limits, Volume, WRITE_BUFFER_BYTES};
 
 use self::flusher::{Flusher, Job};
 use self::format::record::{Part, Record};
-use self::format::summary::{Entry, Key, Place, Tag};
-use self::format::superblock::RegionNo;
+use self::format::summary::{Entry, Tag};
 use self::format::{BLOCK_BYTES, Seed, head};
 use self::index::Index;
 use self::log::Log;
+use self::tombstones::Tombstones;
 use super::object::{Object, Sequence};
 use super::ram::{Buffer, BufferMut, Swap};
+use crate::config::units::rounded_size;
 use crate::name::{BatchNo, Geometry, Name};
 
-/// The most runs and heads that wait for the flusher. As many places again are kept for tombstones.
+/// The most runs and heads that wait for the flusher.
 const MAX_QUEUED_WRITES: usize = 4096;
 
 pub struct Disk {
     pub volume: Arc<Volume>,
     index: Arc<Index>,
+    tombstones: Arc<Tombstones>,
     geometry: Geometry,
     jobs: mpsc::Sender<Job>,
+    /// What is left of the write backlog, and all of it.
+    backlog_bytes: (Arc<Semaphore>, usize),
     is_full: Arc<AtomicBool>,
 }
 
 impl Disk {
     /// Returns at once. The disk is [`Health::Loading`] until its index is rebuilt.
-    pub fn start(volume: Volume, geometry: Geometry, index_bytes: usize, sequence: Arc<Sequence>) -> Self {
+    pub fn start(
+        volume: Volume,
+        geometry: Geometry,
+        index_bytes: usize,
+        backlog_bytes: usize,
+        sequence: Arc<Sequence>,
+    ) -> Self {
         let (volume, index) = (Arc::new(volume), Arc::new(Index::new(index_bytes)));
-        let (jobs, queue) = mpsc::channel(2 * MAX_QUEUED_WRITES);
+        let (jobs, queue) = mpsc::channel(MAX_QUEUED_WRITES);
         let is_full = Arc::new(AtomicBool::new(false));
-        let disk =
-            Self { volume: volume.clone(), index: index.clone(), geometry, jobs, is_full: is_full.clone() };
+        let backlog_bytes = (Arc::new(Semaphore::new(backlog_bytes)), backlog_bytes);
+        let tombstones = Arc::new(Tombstones::default());
+        let disk = Self {
+            volume: volume.clone(),
+            index: index.clone(),
+            tombstones: tombstones.clone(),
+            geometry,
+            jobs,
+            backlog_bytes,
+            is_full: is_full.clone(),
+        };
         tokio::spawn(async move {
-            let regions = recovery::recover(&volume, &index, &sequence).await;
-            is_full.store(regions.free.is_empty(), Relaxed);
-            if volume.health() == Health::Loading {
-                volume.health.send_replace(Health::Up);
-                volume.metrics.up.set(1);
-                let [holds, of] = [index.stored_bytes() as u64, volume.superblock.size_bytes]
-                    .map(crate::config::units::rounded_size);
-                tracing::info!(disk = ?volume.path, "the store is loaded and holds {holds} of {of}");
+            let began = std::time::Instant::now();
+            // A process that was killed may have left writes in the device's cache, and this one builds on them.
+            volume.sync().await;
+            let (regions, has_free_room) = recovery::recover(&volume, &index, &sequence).await;
+            is_full.store(!has_free_room, Relaxed);
+            // With a part of its index, it could not tell what is outdated, so it is not tried again.
+            if volume.health() == Health::Out {
+                return;
             }
-            Flusher::new(Log::new(volume, index, sequence, regions), geometry, is_full).run(queue).await;
+            volume.put_in_use();
+            let [holds, of] = [index.stored_bytes() as u64, volume.superblock.size_bytes].map(rounded_size);
+            let seconds = began.elapsed().as_secs_f64();
+            tracing::info!(disk = ?volume.path, "the store is loaded in {seconds:.2} s, and holds {holds} of {of}");
+            Flusher::new(Log::new(volume, index, tombstones, sequence, regions), geometry, is_full)
+                .run(queue)
+                .await;
         });
         disk
     }
@@ -79,7 +115,7 @@ impl Disk {
     }
 
     pub async fn loaded(&self) {
-        let _ = self.volume.health.subscribe().wait_for(|health| *health != Health::Loading).await;
+        self.volume.wait_until(|health| health != Health::Loading).await;
     }
 
     /// Whether it has yet to evict anything.
@@ -107,32 +143,47 @@ impl Disk {
         self.head_entry(name).is_some()
     }
 
+    /// Whether the head that it has is of this version.
+    pub fn has_head_of(&self, object: &Object) -> bool {
+        self.head_entry(&object.name).is_some_and(|head| head.tag == object.version().into())
+    }
+
     /// The object that is stored under `name`.
     pub async fn read_head(&self, name: &Name, swap: &Swap) -> Option<Object> {
-        let entry = self.head_entry(name)?;
-        let buffer = swap.allocate(usize::from(entry.head_blocks) * BLOCK_BYTES).await?;
-        let place = Place { region: RegionNo(entry.region), block: entry.block.into() };
-        let read = self.volume.read(place, vec![buffer]).await;
-        let object = read.as_ref().and_then(|buffers| {
-            let record = Record::decode(self.seed(), buffers.first()?)?;
-            let is_it = record.name == name.as_bytes()
-                && record.part == Part::Head
-                && entry.tag == record.version.into();
-            let (identity, description) = head::decode(record.payload).filter(|_| is_it)?;
-            Some(Object::new(name.clone(), record.version, identity, description))
-        });
-        if object.is_none() && self.index.replace(&entry, &[entry.without_head()]) && read.is_some() {
-            self.volume.count_damage(format_args!("the head of {name}"));
+        self.read_head_at(Key::of_name(self.seed(), name), swap).await.filter(|object| object.name == *name)
+    }
+
+    /// The object whose name has this hash.
+    pub async fn read_head_at(&self, key: Key, swap: &Swap) -> Option<Object> {
+        let head_now = || self.index.find(key, Entry::has_head).filter(|_| self.is_up());
+        // A second try, for a head that was carried over during the first.
+        for _ in 0..2 {
+            let entry = head_now()?;
+            let buffer = swap.allocate(usize::from(entry.head_blocks) * BLOCK_BYTES).await?;
+            let read = self.volume.read(entry.into(), vec![buffer]).await;
+            let object = read.as_ref().and_then(|buffers| {
+                let record = Record::decode(self.seed(), buffers.first()?)?;
+                let name = Name::new(record.name)?;
+                let found = (Key::of_name(self.seed(), &name), record.version.into(), record.part);
+                let (identity, description) =
+                    head::decode(record.payload).filter(|_| found == (key, entry.tag, Part::Head))?;
+                Some(Object::new(name, record.version, identity, description))
+            });
+            if object.is_some() {
+                return object;
+            }
+            if self.is_up() && self.index.replace(&entry, &[entry.without_head()]) && read.is_some() {
+                self.volume.count_damage(format_args!("a head in region {}", entry.region));
+            }
         }
-        // It may have been forgotten during the read.
-        object.filter(|_| self.head_entry(name).is_some_and(|now| now.tag == entry.tag))
+        None
     }
 
     pub fn locate(&self, object: &Object, batch: BatchNo) -> Option<Extent> {
-        let (tag, in_run) = (Tag::from(object.version), (batch - self.geometry.run_start(batch)) as u8);
-        let holds_it = |entry: &Entry| entry.tag == tag && entry.batch_range().contains(&in_run);
-        let entry = self.index.find(self.key_of(object, batch), holds_it).filter(|_| self.is_up())?;
-        Some(Extent::new(entry, object, batch, self.geometry))
+        let (tag, in_run) = (Tag::from(object.version()), (batch - self.geometry.run_start(batch)) as u8);
+        let entry =
+            self.index.find_batch(self.key_of(object, batch), tag, in_run).filter(|_| self.is_up())?;
+        Some(Extent::new(entry, self.index.end_of(&entry, in_run), object, batch, self.geometry))
     }
 
     /// Reads one batch of `extent` into each buffer, from `first` on, in one request. Each buffer has the
@@ -151,7 +202,7 @@ impl Disk {
         let check = |(batch, bytes): (BatchNo, Buffer)| {
             let span = self.geometry.span_of(batch, object.length());
             let expected =
-                (object.name.as_bytes(), object.version, Part::Body(span.start), span.bytes() as usize);
+                (object.name.as_bytes(), object.version(), Part::Body(span.start), span.bytes() as usize);
             let found = Record::decode(self.seed(), &bytes)
                 .map(|it| (it.name, it.version, it.part, it.payload.len()));
             if found == Some(expected) {
@@ -167,31 +218,38 @@ impl Disk {
 
     /// Counts a hit on the run that holds `batch`.
     pub fn touch(&self, object: &Object, batch: BatchNo) {
-        self.index.touch(self.key_of(object, batch), object.version.into());
+        self.index.touch(self.key_of(object, batch), object.version().into());
+    }
+
+    /// Room for so many bytes in the write backlog, if the write budget covers them and all before them.
+    pub fn reserve(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
+        let (left, all) = &self.backlog_bytes;
+        // With very little RAM for each disk, a batch takes the whole backlog.
+        let room = left.clone().try_acquire_many_owned(bytes.min(*all) as u32).ok()?;
+        (self.is_up() && self.volume.may_write(all - left.available_permits())).then_some(room)
     }
 
     /// Queues the run, or tells that the queue is full.
     pub fn store(&self, run: Run) -> bool {
-        self.jobs.capacity() > MAX_QUEUED_WRITES && self.jobs.try_send(Job::Store(run)).is_ok()
+        self.queue(Job::Store(run))
     }
 
-    /// Writes the object's head anew, if it is stored here. If the queue is full the old head stays, which
+    /// Writes the object's head anew, if it is stored here. If that cannot be now, the old head stays, which
     /// costs a revalidation.
     pub fn describe(&self, object: &Arc<Object>) {
-        let is_here = self.head_entry(&object.name).is_some_and(|head| head.tag == object.version.into());
-        if is_here && self.jobs.capacity() > MAX_QUEUED_WRITES {
-            let _ = self.jobs.try_send(Job::Describe(object.clone()));
+        if self.has_head_of(object) && self.volume.may_write(2 * BLOCK_BYTES) {
+            self.queue(Job::Describe(object.clone()));
         }
     }
 
     /// Forgets one version of `name`, even if it is still on its way to this disk.
     pub fn forget(&self, object: &Object) {
-        self.cancel(Key::of_name(self.seed(), &object.name), object.version.into());
+        self.cancel(Key::of_name(self.seed(), &object.name), object.version().into());
     }
 
     /// Forgets whichever version of `name` is here.
     pub fn forget_name(&self, name: &Name) {
-        if let Some(head) = self.head_entry(name) {
+        if let Some(head) = self.index.find(Key::of_name(self.seed(), name), Entry::has_head) {
             self.cancel(head.key, head.tag);
         }
     }
@@ -204,10 +262,14 @@ impl Disk {
         }
     }
 
+    fn queue(&self, job: Job) -> bool {
+        self.is_up() && self.jobs.try_send(job).is_ok()
+    }
+
     /// Without their head, an object's later runs are never found again, and leave with their regions.
     fn cancel(&self, key: Key, tag: Tag) {
-        self.index.apply(Entry::tombstone(key, tag));
-        let _ = self.jobs.try_send(Job::Forget(key, tag));
+        self.tombstones.add(&self.index, key, tag);
+        self.queue(Job::Nothing);
     }
 
     /// Takes `batch` out of the index, and tells whether the index still had it where it was read. If not,
@@ -223,7 +285,7 @@ impl Disk {
     }
 
     fn key_of(&self, object: &Object, batch: BatchNo) -> Key {
-        Key::of_run(self.seed(), &object.name, object.version, self.geometry.run_of(batch))
+        Key::of_run(self.seed(), &object.name, object.version(), self.geometry.run_of(batch))
     }
 
     fn seed(&self) -> Seed {

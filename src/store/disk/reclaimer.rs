@@ -5,10 +5,12 @@
 
 use std::cmp::Reverse;
 
-use super::format::summary::{Entry, Place};
-use super::format::superblock::RegionNo;
-use super::log::Log;
+use super::format::summary::{Entry, Key};
+use super::index::Index;
+use super::log::{Log, Turn};
 use super::survey::Survey;
+use super::volume::Volume;
+use crate::policy::Allowance;
 
 /// Each region that is freed earns the right to carry over this share of a region. Without a limit, a store
 /// in which everything is popular would be rewritten for ever and take in nothing.
@@ -20,34 +22,26 @@ const MAX_SAVED_REGIONS: f64 = 16.0;
 
 pub struct Reclaimer {
     /// In regions.
-    allowance: f64,
+    allowance: Allowance,
 }
 
 impl Reclaimer {
     pub fn new() -> Self {
-        Self { allowance: MAX_SAVED_REGIONS }
+        Self { allowance: Allowance::full(MAX_SAVED_REGIONS) }
     }
 
     /// Frees the oldest closed region.
     pub async fn reclaim_oldest(&mut self, log: &mut Log) {
         log.write().await;
-        let Some(turn) = log.regions.closed.pop_front() else { return };
-        let contents = Survey { volume: &log.volume, region: turn.region }.contents(turn.opened).await;
-        let mut keys = match contents.open_at {
-            None => contents.entries.iter().map(|entry| entry.key).collect(),
-            // The closing summary is damaged, and a walk may have missed something.
-            Some(_) => log.index.keys_in(turn.region),
-        };
-        keys.sort_unstable_by_key(|key| key.0);
-        keys.dedup();
-
+        let Some(&turn) = log.regions.closed.front() else { return };
+        let keys = keys_in(&log.volume, &log.index, turn).await;
         let entries = keys.iter().flat_map(|&key| log.index.find_in(key, turn.region)).collect();
         for entry in self.worth_keeping(entries, log) {
             carry(log, entry).await;
         }
         log.write().await;
         keys.into_iter().for_each(|key| log.index.remove_in(key, turn.region));
-        log.regions.free.push_back(turn.region);
+        log.free_oldest();
     }
 
     fn worth_keeping(&mut self, mut entries: Vec<Entry>, log: &Log) -> Vec<Entry> {
@@ -56,19 +50,26 @@ impl Reclaimer {
         let index_is_full = log.index.is_over_limit();
         let cost =
             |entry: &Entry| if index_is_full { 1.0 / count } else { f64::from(entry.blocks) / region_blocks };
-        self.allowance = (self.allowance + EARNED_SHARE).min(MAX_SAVED_REGIONS);
+        self.allowance.earn(EARNED_SHARE);
         entries.retain(|entry| entry.uses > 0);
         // Heads come first: without its head, the rest of an object is of no use.
         entries.sort_by_key(|entry| (Reverse(entry.uses), !entry.has_head(), entry.block));
-        entries.retain(|entry| {
-            let is_affordable = cost(entry) <= self.allowance;
-            self.allowance -= if is_affordable { cost(entry) } else { 0.0 };
-            is_affordable
-        });
+        entries.retain(|entry| self.allowance.try_spend(cost(entry)));
         // In their old order they take no more room than before, and a film stays in sequence.
         entries.sort_by_key(|entry| entry.block);
         entries
     }
+}
+
+/// Every key that may have an entry in the region, once.
+pub async fn keys_in(volume: &Volume, index: &Index, turn: Turn) -> Vec<Key> {
+    let mut keys = match (Survey { volume, region: turn.region }).closing_summary(turn.opened).await {
+        Some(contents) => contents.entries.iter().map(|entry| entry.key).collect(),
+        None => index.keys_in(turn.region),
+    };
+    keys.sort_unstable_by_key(|key| key.0);
+    keys.dedup();
+    keys
 }
 
 /// Records do not depend on their place, so they move as they are, and their next reader checks them.
@@ -79,10 +80,9 @@ async fn carry(log: &mut Log, entry: Entry) -> Option<()> {
     }
     fits(log).then_some(())?;
     log.prepare_for(entry.blocks.into(), entry.bytes()).await;
-    let place = Place { region: RegionNo(entry.region), block: entry.block.into() };
-    let records = log.volume.read_bytes(place, entry.bytes()).await?;
+    let records = log.volume.read_bytes(entry.into(), entry.bytes()).await?;
     log.index.find(entry.key, |now| Entry { uses: entry.uses, ..*now } == entry)?;
     log.volume.metrics.carried_bytes.inc_by(entry.bytes() as u64);
-    log.stage_carried(Entry { uses: entry.uses - 1, ..entry }, records);
+    log.stage(Entry { uses: entry.uses - 1, ..entry }, vec![records]);
     Some(())
 }

@@ -2,14 +2,17 @@
 
 use futures_util::{StreamExt, stream};
 
+use super::audit::audit;
 use super::format::superblock::RegionNo;
 use super::index::Index;
 use super::log::{OpenRegion, Regions, Turn};
-use super::survey::{CONCURRENCY, Glance, Survey};
+use super::reclaimer::keys_in;
+use super::survey::{CONCURRENCY, Contents, Glance, Survey};
 use super::volume::Volume;
-use crate::store::object::Sequence;
+use crate::store::object::{Sequence, SequenceNo};
 
-pub async fn recover(volume: &Volume, index: &Index, sequence: &Sequence) -> Regions {
+/// The regions, and whether any of them has never been written.
+pub async fn recover(volume: &Volume, index: &Index, sequence: &Sequence) -> (Regions, bool) {
     let mut regions = Regions::default();
     let mut written = Vec::new();
     for (region, glance) in (0..).zip(glance_at_all(volume).await) {
@@ -18,33 +21,54 @@ pub async fn recover(volume: &Volume, index: &Index, sequence: &Sequence) -> Reg
             None => regions.free.push_back(RegionNo(region)),
         }
     }
+    let has_free_room = !regions.free.is_empty();
     written.sort_by_key(|glance| glance.opened);
 
-    // If the index cannot hold it all, the oldest regions stay evicted.
-    let mut entries = 0;
-    let last_evicted = written.iter().rposition(|glance| {
-        entries += glance.entries;
-        entries > index.max_entries()
-    });
-    let evicted = last_evicted.map_or(0, |last| (last + 1).min(written.len() - 1));
+    regions.oldest = written.iter().map(|glance| glance.oldest).max().unwrap_or_default();
+    let evicted = written.partition_point(|glance| glance.opened < regions.oldest);
     regions.free.extend(written.drain(..evicted).map(|glance| glance.region));
 
     let newest = written.last().map(|glance| glance.region);
     let read = |Glance { region, opened, .. }| async move {
         (Turn { region, opened }, Survey { volume, region }.contents(opened).await)
     };
-    let mut in_log_order = stream::iter(written).map(read).buffered(CONCURRENCY);
-    while let Some((turn, contents)) = in_log_order.next().await {
-        sequence.pass(contents.last_written);
-        contents.entries.iter().for_each(|entry| index.apply(*entry));
-        match contents.open_at.filter(|_| newest == Some(turn.region)) {
-            Some(next_block) => {
-                regions.open = Some(OpenRegion { turn, next_block, entries: contents.entries })
+    // In groups, so that no survey stands still with a buffer while `replay` needs one.
+    for group in written.chunks(8 * CONCURRENCY) {
+        let surveys = stream::iter(group.to_vec()).map(read).buffered(CONCURRENCY);
+        for (turn, mut contents) in surveys.collect::<Vec<_>>().await {
+            sequence.pass(contents.last_written);
+            replay(volume, index, &mut contents).await;
+            match contents.open_at.filter(|_| newest == Some(turn.region)) {
+                Some(next_block) => regions.open = Some(OpenRegion::new(turn, next_block, contents.entries)),
+                None => regions.closed.push_back(turn),
             }
-            None => regions.closed.push_back(turn),
+            // The index may have less RAM than it had.
+            while index.is_over_limit() && regions.closed.len() > 1 {
+                let Some(oldest) = regions.closed.pop_front() else { break };
+                for key in keys_in(volume, index, oldest).await {
+                    index.remove_in(key, oldest.region);
+                }
+                regions.free.push_back(oldest.region);
+            }
+            tokio::task::consume_budget().await;
         }
     }
-    regions
+    (regions, has_free_room)
+}
+
+/// A loss of power may have kept a summary and not its records. That costs nothing old unless they are a
+/// copy, which would displace its original. So copies are read, in regions that were not closed.
+async fn replay(volume: &Volume, index: &Index, contents: &mut Contents) {
+    let mut kept = Vec::with_capacity(contents.entries.len());
+    for &entry in &contents.entries {
+        let is_in_doubt =
+            contents.open_at.is_some() && index.find(entry.key, |old| entry.is_copy_of(old)).is_some();
+        if !is_in_doubt || audit(volume, entry).await.damaged.is_empty() {
+            index.apply(entry);
+            kept.push(entry);
+        }
+    }
+    contents.entries = kept;
 }
 
 async fn glance_at_all(volume: &Volume) -> Vec<Option<Glance>> {
@@ -54,12 +78,17 @@ async fn glance_at_all(volume: &Volume) -> Vec<Option<Glance>> {
         .buffered(CONCURRENCY)
         .collect()
         .await;
-    // New regions are entered in order. So one that looks new right after one that does not may be an open
-    // region whose first summary is damaged.
+    // The log may have entered one more region, whose first summary is lost. That region would be one that
+    // looks new right after one that does not, or else the oldest.
     for region in 0..glances.len() {
         if glances[region].is_none() && (region == 0 || glances[region - 1].is_some()) {
-            glances[region] = survey(region).search().await;
+            glances[region] = survey(region).search(SequenceNo(0)).await;
         }
+    }
+    while let Some(oldest) = glances.iter().flatten().min_by_key(|glance| glance.opened)
+        && let Some(newer) = survey(oldest.region.0 as usize).search(oldest.opened).await
+    {
+        glances[newer.region.0 as usize] = Some(newer);
     }
     glances
 }

@@ -1,10 +1,10 @@
 //! Finds out what a region holds from its summaries, whichever of them are whole.
 
 use super::format::BLOCK_BYTES;
-use super::format::summary::{ENTRIES_PER_BLOCK, Entry, Kind, Place, Summary};
+use super::format::summary::{Entry, Kind, Place, Summary};
 use super::format::superblock::RegionNo;
 use super::log::MAX_WRITE_BLOCKS;
-use super::volume::Volume;
+use super::volume::{Health, Volume};
 use crate::store::object::SequenceNo;
 
 /// The most blocks in one read, so that [`CONCURRENCY`] surveys fit into the disk's own buffers twice over.
@@ -16,8 +16,7 @@ pub const CONCURRENCY: usize = 32;
 pub struct Glance {
     pub region: RegionNo,
     pub opened: SequenceNo,
-    /// 0 where only a walk would tell.
-    pub entries: usize,
+    pub oldest: SequenceNo,
 }
 
 #[derive(Default)]
@@ -38,26 +37,23 @@ impl Survey<'_> {
     /// `None` for a region with a summary at neither end.
     pub async fn glance(&self) -> Option<Glance> {
         let (first, closing) = tokio::join!(self.summary_at(0), self.summary_at(self.last_block()));
-        let closing = closing.and_then(|last| match last.kind {
-            Kind::Closing { parts } => {
-                let entries = (parts - 1) * ENTRIES_PER_BLOCK + last.entries.len();
-                Some(Glance { region: self.region, opened: last.opened, entries })
-            }
-            Kind::Write => None,
-        });
+        let [first, closing] = [first, closing].map(|end| end.map(|summary| self.glance_of(&summary)));
         let unclosed = match (first, closing) {
-            (Some(first), _) => Some(Glance { region: self.region, opened: first.opened, entries: 0 }),
             // A newer turn may have begun here, and lost its first summary.
-            (None, Some(_)) => self.search().await,
-            (None, None) => None,
+            (None, Some(closing)) => self.search(closing.opened).await,
+            _ => first,
         };
         [unclosed, closing].into_iter().flatten().max_by_key(|glance| glance.opened)
     }
 
-    /// Looks past a missing first summary for a second.
-    pub async fn search(&self) -> Option<Glance> {
-        let (_, summary) = self.next_write(0, |_| true).await?;
-        Some(Glance { region: self.region, opened: summary.opened, entries: 0 })
+    /// Looks past a missing first summary for a second, of a turn that began after `opened`.
+    pub async fn search(&self, opened: SequenceNo) -> Option<Glance> {
+        let (_, summary) = self.next_write(0, |summary| summary.opened > opened).await?;
+        Some(self.glance_of(&summary))
+    }
+
+    fn glance_of(&self, summary: &Summary) -> Glance {
+        Glance { region: self.region, opened: summary.opened, oldest: summary.oldest }
     }
 
     /// Everything that was written in the turn that began at `opened`.
@@ -68,7 +64,7 @@ impl Survey<'_> {
         }
     }
 
-    async fn closing_summary(&self, opened: SequenceNo) -> Option<Contents> {
+    pub async fn closing_summary(&self, opened: SequenceNo) -> Option<Contents> {
         let last = self.summary_at(self.last_block()).await.filter(|last| last.opened == opened)?;
         let Kind::Closing { parts } = last.kind else { return None };
         let mut entries = Vec::new();
@@ -82,7 +78,7 @@ impl Survey<'_> {
     }
 
     /// Follows the region from one write to the next.
-    async fn walk(&self, opened: SequenceNo) -> Contents {
+    pub async fn walk(&self, opened: SequenceNo) -> Contents {
         let mut contents = Contents { last_written: opened, ..Contents::default() };
         let mut end = 0;
         // A write that a loss of power cut off from the chain may turn up behind later ones. It is void.
@@ -123,9 +119,17 @@ impl Survey<'_> {
 
     /// One item for each block.
     async fn summaries(&self, from: usize, blocks: usize) -> Vec<Option<Summary>> {
+        if self.volume.health() == Health::Out {
+            return vec![None; blocks];
+        }
         let place = |block| Place { region: self.region, block };
         let Some(bytes) = self.volume.read_bytes(place(from), blocks * BLOCK_BYTES).await else {
-            return vec![None; blocks];
+            // One bad sector must not hide its neighbours.
+            let mut singly = Vec::new();
+            for block in from..from + blocks {
+                singly.push(if blocks > 1 { Box::pin(self.summary_at(block)).await } else { None });
+            }
+            return singly;
         };
         let seed = self.volume.superblock.seed;
         bytes

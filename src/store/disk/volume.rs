@@ -2,29 +2,42 @@
 
 use std::io;
 use std::path::PathBuf;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::time::Duration;
 
-use tokio::sync::watch;
+use tokio::sync::{Semaphore, watch};
+use tokio::time::timeout;
 
+use super::format::BLOCK_BYTES;
 use super::format::summary::Place;
-use super::format::superblock::Superblock;
+use super::format::superblock::{RegionNo, Superblock};
 use super::io::{Device, Transfer, total_bytes};
+use super::wear::WriteBudget;
 use crate::metrics::{DiskFault, DiskMetrics, Label};
 use crate::store::ram::{Buffer, BufferMut, PAGE_BYTES, Pool};
 
 /// Each disk's own buffers: for summaries, the tails of records, and the largest run that is carried over.
 pub const WRITE_BUFFER_BYTES: usize = 2 << 20;
 
-/// So many failed reads, or failed writes, in a row take a disk out of use.
+/// So many failed reads, or failed writes, in a row take a disk out of use...
 const FAILURES_IN_A_ROW: u32 = 16;
+/// ...and so does one that takes this long.
+const PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Health {
     Loading,
     Up,
-    /// Until the next start.
-    Failed,
+    Out,
+}
+
+#[derive(Clone, Copy)]
+pub struct Limits {
+    /// The most bytes that the device may be reading at once. One that hangs never gives its buffers back.
+    pub reading_bytes: usize,
+    pub writes_per_day: Option<f64>,
 }
 
 pub struct Volume {
@@ -32,8 +45,10 @@ pub struct Volume {
     pub superblock: Superblock,
     pub metrics: DiskMetrics,
     pub buffers: Arc<Pool>,
-    pub health: watch::Sender<Health>,
+    health: watch::Sender<Health>,
     device: Device,
+    reading_bytes: (Arc<Semaphore>, usize),
+    write_budget: Option<WriteBudget>,
     failed_reads: AtomicU32,
     failed_writes: AtomicU32,
 }
@@ -43,8 +58,10 @@ impl Volume {
         path: PathBuf,
         superblock: Superblock,
         device: Device,
+        limits: Limits,
         metrics: DiskMetrics,
     ) -> io::Result<Self> {
+        metrics.size_bytes.set(superblock.size_bytes as i64);
         Ok(Self {
             path,
             superblock,
@@ -52,6 +69,8 @@ impl Volume {
             buffers: Pool::new(WRITE_BUFFER_BYTES, PAGE_BYTES)?,
             health: watch::Sender::new(Health::Loading),
             device,
+            reading_bytes: (Arc::new(Semaphore::new(limits.reading_bytes)), limits.reading_bytes),
+            write_budget: limits.writes_per_day.map(|writes| WriteBudget::new(superblock.size_bytes, writes)),
             failed_reads: AtomicU32::new(0),
             failed_writes: AtomicU32::new(0),
         })
@@ -61,11 +80,41 @@ impl Volume {
         *self.health.borrow()
     }
 
+    pub async fn wait_until(&self, holds: impl Fn(Health) -> bool) {
+        let _ = self.health.subscribe().wait_for(|&health| holds(health)).await;
+    }
+
+    pub fn put_in_use(&self) {
+        self.failed_reads.store(0, Relaxed);
+        self.failed_writes.store(0, Relaxed);
+        self.metrics.up.set(1);
+        self.health.send_replace(Health::Up);
+    }
+
+    /// Whether a disk that is out of use answers again.
+    pub async fn responds(&self) -> bool {
+        self.read_bytes(Place { region: RegionNo(0), block: 0 }, BLOCK_BYTES).await.is_some()
+            && self.sync().await.is_some()
+    }
+
+    /// Whether the write budget has so many bytes left.
+    pub fn may_write(&self, bytes: usize) -> bool {
+        self.write_budget.as_ref().is_none_or(|budget| budget.covers(bytes))
+    }
+
     /// Fills `buffers` from `place` on. A failure is counted and logged here, as for the calls below.
-    pub async fn read(&self, place: Place, buffers: Vec<BufferMut>) -> Option<Vec<Buffer>> {
-        let read = self.device.transfer(self.offset_of(place), Transfer::Read(buffers)).await;
+    pub async fn read(&self, place: Place, mut buffers: Vec<BufferMut>) -> Option<Vec<Buffer>> {
+        let bytes: usize = buffers.iter_mut().map(|buffer| buffer.spare().len()).sum();
+        let (reading, most) = &self.reading_bytes;
+        let turn = tokio::select! {
+            biased;
+            turn = reading.clone().acquire_many_owned(bytes.min(*most) as u32) => turn.ok()?,
+            () = self.wait_until(|health| health == Health::Out) => return None,
+        };
+        let read = self.device.transfer(self.offset_of(place), Transfer::Read(buffers), Some(turn));
+        let read = timeout(PATIENCE, read).await.map_err(|_| self.hangs(DiskFault::Read)).ok()?;
         let buffers = self.judge(read, DiskFault::Read, &self.failed_reads)?;
-        self.metrics.read_bytes.inc_by(total_bytes(&buffers) as u64);
+        self.metrics.read_bytes.inc_by(bytes as u64);
         Some(buffers)
     }
 
@@ -76,20 +125,33 @@ impl Volume {
 
     pub async fn write(&self, place: Place, buffers: Vec<Buffer>) -> Option<()> {
         let bytes = total_bytes(&buffers);
-        let written = self.device.transfer(self.offset_of(place), Transfer::Write(buffers)).await;
+        self.write_budget.iter().for_each(|budget| budget.spend(bytes));
+        let written = self.change(self.offset_of(place), Transfer::Write(buffers)).await;
         self.judge(written, DiskFault::Write, &self.failed_writes)?;
         self.metrics.written_bytes.inc_by(bytes as u64);
         Some(())
     }
 
-    pub async fn sync(&self) {
-        if let Err(error) = self.device.transfer(0, Transfer::Sync).await {
-            self.judge::<()>(Err(error), DiskFault::Write, &self.failed_writes);
+    /// A sync that succeeds does not excuse the writes that failed before it.
+    pub async fn sync(&self) -> Option<()> {
+        match self.change(0, Transfer::Sync).await {
+            Ok(_) => Some(()),
+            Err(error) => self.judge(Err(error), DiskFault::Write, &self.failed_writes),
         }
     }
 
     pub fn count_damage(&self, what: std::fmt::Arguments<'_>) {
         self.count(DiskFault::Damage, format_args!("{what} is damaged"));
+    }
+
+    /// Waits for the end even on a disk that hangs, so that no write can land on top of a later one.
+    async fn change(&self, offset: u64, transfer: Transfer) -> io::Result<Vec<Buffer>> {
+        let mut change = pin!(self.device.transfer(offset, transfer, None));
+        if let Ok(result) = timeout(PATIENCE, &mut change).await {
+            return result;
+        }
+        self.hangs(DiskFault::Write);
+        change.await
     }
 
     fn offset_of(&self, place: Place) -> u64 {
@@ -105,13 +167,23 @@ impl Volume {
             Err(error) => error,
         };
         self.count(fault, format_args!("a {} failed: {error}", fault.name()));
-        if in_a_row.fetch_add(1, Relaxed) + 1 >= FAILURES_IN_A_ROW
-            && self.health.send_replace(Health::Failed) != Health::Failed
-        {
-            self.metrics.up.set(0);
-            tracing::error!(disk = ?self.path, "the disk keeps failing ({error}); it is out of use until a restart");
+        let is_full = matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded);
+        if in_a_row.fetch_add(1, Relaxed) + 1 >= FAILURES_IN_A_ROW || is_full {
+            self.take_out(format_args!("{error}"));
         }
         None
+    }
+
+    fn hangs(&self, fault: DiskFault) {
+        self.metrics.faults[fault].inc();
+        self.take_out(format_args!("a {} takes more than {} s", fault.name(), PATIENCE.as_secs()));
+    }
+
+    fn take_out(&self, why: std::fmt::Arguments<'_>) {
+        if self.health.send_replace(Health::Out) != Health::Out {
+            self.metrics.up.set(0);
+            tracing::error!(disk = ?self.path, "the disk is out of use: {why}");
+        }
     }
 
     /// Logs the first faults, and then ever fewer.

@@ -3,12 +3,15 @@
 use crate::config::units::rounded_size;
 use crate::config::{Invalid, Settings};
 use crate::metrics::RamRegion;
+use crate::name::Geometry;
 use crate::store::disk::{INDEX_BYTES_PER_ENTRY, WRITE_BUFFER_BYTES};
 
-/// The index gets an entry for each so many bytes of SSD...
-const EXPECTED_RUN_BYTES: u64 = 128 << 10;
-/// ...and more, as long as they cost no more than a 32nd of the RAM, down to objects of this size.
+/// The index gets an entry for each `ram.object_size` of SSD, and more, as long as they cost no more than a
+/// 32nd of the RAM, down to objects of this size.
 const SMALLEST_RUN_BYTES: u64 = 8 << 10;
+
+/// Neither a disk's write backlog nor its reads under way need more than it moves in a fraction of a second.
+const MAX_QUEUED_BYTES: usize = 128 << 20;
 
 const MIN_SWAP_BATCHES: u64 = 16;
 
@@ -27,8 +30,10 @@ impl Budget {
         let ram = settings.ram.size.0;
         let all_disks: u64 = disk_bytes.iter().sum();
         let index_for = |run_bytes: u64| all_disks / run_bytes * INDEX_BYTES_PER_ENTRY as u64;
+        // An object takes an entry for each of its runs, and the last of them is seldom whole.
+        let expected_run_bytes = settings.ram.object_size.0.min(Geometry::MAX_BATCH_BYTES / 2);
         let index =
-            index_for(EXPECTED_RUN_BYTES).max(index_for(SMALLEST_RUN_BYTES).min(ram / 32)).min(ram / 3);
+            index_for(expected_run_bytes).max(index_for(SMALLEST_RUN_BYTES).min(ram / 32)).min(ram / 3);
         let directory = ram / 16;
         let write_buffers = (disk_bytes.len() * WRITE_BUFFER_BYTES) as u64;
 
@@ -52,6 +57,16 @@ impl Budget {
             write_buffer_bytes: write_buffers as usize,
             index_bytes: disk_bytes.iter().map(share_of_index).collect(),
         })
+    }
+
+    /// How much of Swap may wait to be written to each disk: half of it, among all disks.
+    pub fn backlog_bytes(&self) -> usize {
+        (self.swap_bytes / 2 / self.index_bytes.len().max(1)).min(MAX_QUEUED_BYTES)
+    }
+
+    /// How much of Swap each disk may be reading into: a third of it, among all disks.
+    pub fn reading_bytes(&self) -> usize {
+        (self.swap_bytes / 3 / self.index_bytes.len().max(1)).min(MAX_QUEUED_BYTES)
     }
 
     pub fn by_region(&self) -> [(RamRegion, usize); 5] {

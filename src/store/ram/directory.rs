@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use hashlink::LruCache;
+use hashlink::LinkedHashMap;
 use parking_lot::Mutex;
 
 use crate::name::Name;
@@ -17,7 +17,8 @@ struct Listed {
 }
 
 struct Objects {
-    by_name: LruCache<Name, Listed>,
+    /// The least recently used first.
+    by_name: LinkedHashMap<Name, Listed>,
     used_bytes: usize,
 }
 
@@ -28,14 +29,11 @@ pub struct Directory {
 
 impl Directory {
     pub fn new(limit_bytes: usize) -> Self {
-        Self {
-            objects: Mutex::new(Objects { by_name: LruCache::new_unbounded(), used_bytes: 0 }),
-            limit_bytes,
-        }
+        Self { objects: Mutex::new(Objects { by_name: LinkedHashMap::new(), used_bytes: 0 }), limit_bytes }
     }
 
     pub fn get(&self, name: &Name) -> Option<Arc<Object>> {
-        self.objects.lock().by_name.get(name).map(|listed| listed.object.clone())
+        self.objects.lock().by_name.to_back(name).map(|listed| listed.object.clone())
     }
 
     /// Lists `object` under its name, and returns the objects that made way for it.
@@ -56,7 +54,7 @@ impl Directory {
             if objects.used_bytes + bytes <= self.limit_bytes || objects.by_name.is_empty() {
                 break;
             }
-            leaving = objects.by_name.remove_lru().map(|(_, listed)| listed);
+            leaving = objects.by_name.pop_front().map(|(_, listed)| listed);
         }
         objects.used_bytes += bytes;
         object.set_listed(true);
@@ -64,10 +62,29 @@ impl Directory {
         gone
     }
 
+    /// Lists `object` as the first to leave, and only if its name is not listed and nothing has to make way.
+    pub fn insert_as_oldest(&self, object: &Arc<Object>) -> bool {
+        let bytes = ENTRY_HEAP_BYTES + object.text_bytes();
+        let mut objects = self.objects.lock();
+        let fits =
+            objects.used_bytes + bytes <= self.limit_bytes && !objects.by_name.contains_key(&object.name);
+        if fits {
+            objects.used_bytes += bytes;
+            object.set_listed(true);
+            objects.by_name.insert(object.name.clone(), Listed { object: object.clone(), bytes });
+            objects.by_name.to_front(&object.name);
+        }
+        fits
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.used_bytes() + 2 * ENTRY_HEAP_BYTES <= self.limit_bytes
+    }
+
     /// Takes out the object called `name`, if `matches` says that it is the one meant.
     pub fn remove(&self, name: &Name, matches: impl FnOnce(&Object) -> bool) -> Option<Arc<Object>> {
         let mut objects = self.objects.lock();
-        objects.by_name.peek(name).filter(|listed| matches(&listed.object))?;
+        objects.by_name.get(name).filter(|listed| matches(&listed.object))?;
         let listed = objects.by_name.remove(name)?;
         objects.used_bytes -= listed.bytes;
         listed.object.set_listed(false);

@@ -11,7 +11,6 @@ mod viewer;
 use std::sync::Arc;
 use std::time::Duration;
 
-use indicatif::{ProgressBar, ProgressStyle};
 use tokio::time::Instant;
 
 pub use report::Report;
@@ -20,12 +19,8 @@ pub use viewer::Audience;
 
 use self::tally::Tally;
 use self::targets::Popularity;
+use super::Progress;
 use crate::config::units::rounded_size;
-
-const REDRAW: Duration = Duration::from_millis(250);
-
-/// Where there is no terminal to draw on, a line of progress is logged this often.
-const LOG_INTERVAL: Duration = Duration::from_secs(5);
 
 pub enum Mode {
     FlatOut {
@@ -73,32 +68,23 @@ impl Load {
             Mode::Once { .. } => run.tally.finished_requests() as f64 / run.targets.count() as f64,
             _ => began.elapsed().div_duration_f64(self.duration),
         };
-        let bar = ProgressBar::new(1000);
         tokio::select! {
             () = clients => {}
             () = tokio::time::sleep(self.duration) => {}
             () = stop => {}
-            () = show_progress(&bar, &run.tally, share_done) => {}
+            () = show_progress(&run.tally, share_done) => {}
         }
-        bar.finish_and_clear();
         run.tally.report(began.elapsed())
     }
 }
 
-async fn show_progress(bar: &ProgressBar, tally: &Tally, share_done: impl Fn() -> f64) {
-    let style = ProgressStyle::with_template("{bar:24} {percent:>3}%  {msg}");
-    bar.set_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
-    let interval = if bar.is_hidden() { LOG_INTERVAL } else { REDRAW };
-    let mut before = 0;
+async fn show_progress(tally: &Tally, share_done: impl Fn() -> f64) {
+    let (mut progress, mut before) = (Progress::new(), 0);
     loop {
-        tokio::time::sleep(interval).await;
+        tokio::time::sleep(progress.interval()).await;
         let bytes = tally.bytes();
-        let gbps = report::gbps(bytes - std::mem::replace(&mut before, bytes), interval);
-        let state = format!("{gbps:.2} Gb/s, {} received, {} errors", rounded_size(bytes), tally.errors());
-        if bar.is_hidden() {
-            tracing::info!("{:.0}%: {state}", share_done() * 100.0);
-        }
-        bar.set_position((share_done() * 1000.0) as u64);
-        bar.set_message(state);
+        let gbps = report::gbps(bytes - std::mem::replace(&mut before, bytes), progress.interval());
+        let state = || format!("{gbps:.2} Gb/s, {} received, {} errors", rounded_size(bytes), tally.errors());
+        progress.show(share_done(), state);
     }
 }

@@ -9,7 +9,7 @@ use std::process::Command;
 use rustix::process::Signal;
 use tempfile::TempDir;
 
-use super::{Origin, Process, Response, Video, Viewer, forebay, scratch, wait_until};
+use super::{Origin, Process, Response, Video, Viewer, forebay, output_of, scratch, wait_until};
 
 pub struct Edge {
     pub process: Process,
@@ -52,6 +52,30 @@ impl Edge {
 
     pub fn start_again(&mut self) {
         (self.process, self.address, self.admin) = launch(Self::command().current_dir(&self.directory));
+    }
+
+    pub fn kill(&mut self) {
+        self.process.signal(Signal::KILL);
+        self.process.wait();
+    }
+
+    /// Takes effect at the next start.
+    pub fn edit_settings(&self, from: &str, to: &str) {
+        let settings = std::fs::read_to_string(self.path("settings.toml")).unwrap();
+        assert!(settings.contains(from));
+        std::fs::write(self.path("settings.toml"), settings.replace(from, to)).unwrap();
+    }
+
+    /// Runs another `forebay` in the edge's directory.
+    pub fn run(&self, arguments: &str) -> Result<String, String> {
+        output_of(forebay(arguments).current_dir(&self.directory))
+    }
+
+    /// Why a start fails.
+    pub fn refusal(&self) -> String {
+        let mut process = Process::start(Self::command().current_dir(&self.directory));
+        assert!(!process.wait().success());
+        process.log()
     }
 
     pub fn restart(&mut self) {

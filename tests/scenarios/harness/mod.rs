@@ -1,6 +1,7 @@
 //! What a scenario is made of: an [`Origin`] that does as it is told, an [`Edge`] before it, and viewers.
 
 mod edge;
+mod kernel;
 mod message;
 mod nginx;
 mod origin;
@@ -11,6 +12,7 @@ mod viewer;
 use std::time::{Duration, Instant};
 
 pub use edge::{Edge, Metrics};
+pub use kernel::refusing;
 pub use message::Head;
 pub use nginx::Nginx;
 pub use origin::{Gate, Origin, Reply};

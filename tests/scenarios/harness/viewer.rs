@@ -24,7 +24,18 @@ pub struct Response {
 
 impl Viewer {
     pub fn connect(address: SocketAddr) -> Self {
-        let stream = TcpStream::connect(address).unwrap();
+        Self::on(TcpStream::connect(address).unwrap())
+    }
+
+    /// A whole response, from a server that may die at any moment.
+    pub fn try_get(address: SocketAddr, target: &str) -> Option<Response> {
+        let mut viewer = Self::on(TcpStream::connect(address).ok()?);
+        viewer.send(&format!("GET {target}"), &[]);
+        viewer.head = Some(Head::read(&mut viewer.stream)?);
+        Some(viewer.finish()).filter(|response| response.is_complete)
+    }
+
+    fn on(stream: TcpStream) -> Self {
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         // Or else the kernel would take megabytes on behalf of a viewer who has paused.
         socket2::SockRef::from(&stream).set_recv_buffer_size(128 << 10).unwrap();

@@ -34,13 +34,13 @@ pub struct Record<'a> {
 }
 
 /// The size of a record.
-pub fn bytes_for(payload_bytes: usize, name: &[u8]) -> usize {
-    (payload_bytes + name.len() + FOOTER_BYTES).next_multiple_of(BLOCK_BYTES)
+pub fn bytes_for(payload_bytes: usize, name_bytes: usize) -> usize {
+    (payload_bytes + name_bytes + FOOTER_BYTES).next_multiple_of(BLOCK_BYTES)
 }
 
 impl<'a> Record<'a> {
     pub fn bytes(&self) -> usize {
-        bytes_for(self.payload.len(), self.name)
+        bytes_for(self.payload.len(), self.name.len())
     }
 
     /// The part of the payload that comes before the tail.

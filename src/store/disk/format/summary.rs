@@ -19,7 +19,7 @@ const ENTRY_BYTES: usize = 24;
 pub const ENTRIES_PER_BLOCK: usize = (BLOCK_BYTES - HEADER_BYTES - CHECKSUM_BYTES) / ENTRY_BYTES;
 
 /// The hash under which a run is indexed. It only finds candidates: records say what they are.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Pod, Zeroable)]
 #[repr(transparent)]
 pub struct Key(pub u64);
 
@@ -39,7 +39,7 @@ impl Key {
 }
 
 /// Tells the versions under one key apart.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Pod, Zeroable)]
 #[repr(transparent)]
 pub struct Tag(pub u32);
 
@@ -90,6 +90,12 @@ impl Entry {
         usize::from(self.blocks) * BLOCK_BYTES
     }
 
+    /// Whether it only says again what `old` says: it was carried over, or it is a head that was revalidated.
+    pub fn is_copy_of(&self, old: &Self) -> bool {
+        let has_the_same_batches = self.batches == 0 || self.batch_range() == old.batch_range();
+        self.blocks > 0 && self.tag == old.tag && self.has_head() == old.has_head() && has_the_same_batches
+    }
+
     /// Only its batches. Without any, it has no blocks.
     pub fn without_head(self) -> Self {
         let head = u16::from(self.head_blocks);
@@ -112,6 +118,8 @@ pub struct Summary {
     pub opened: SequenceNo,
     /// Higher than any version or summary before it.
     pub written: SequenceNo,
+    /// Regions that were entered before this are evicted, even if they are not overwritten yet.
+    pub oldest: SequenceNo,
     pub entries: Vec<Entry>,
 }
 
@@ -120,6 +128,12 @@ pub struct Summary {
 pub struct Place {
     pub region: RegionNo,
     pub block: usize,
+}
+
+impl From<Entry> for Place {
+    fn from(entry: Entry) -> Self {
+        Self { region: RegionNo(entry.region), block: entry.block.into() }
+    }
 }
 
 impl Place {
@@ -136,6 +150,7 @@ impl Summary {
         header.put_slice(MAGIC);
         header.put_u64_le(self.opened.0);
         header.put_u64_le(self.written.0);
+        header.put_u64_le(self.oldest.0);
         header.put_u16_le(match self.kind {
             Kind::Write => 0,
             Kind::Closing { parts } => parts as u16,
@@ -156,7 +171,7 @@ impl Summary {
         if block.len() != BLOCK_BYTES || !place.seed(seed).has_signed(block) {
             return None;
         }
-        let [opened, written] = [(); 2].map(|()| SequenceNo(header.get_u64_le()));
+        let [opened, written, oldest] = [(); 3].map(|()| SequenceNo(header.get_u64_le()));
         let kind = match header.get_u16_le() {
             0 => Kind::Write,
             parts => Kind::Closing { parts: parts.into() },
@@ -173,7 +188,7 @@ impl Summary {
             head_blocks: fields.get_u8(),
             uses: fields.get_u8(),
         });
-        Some(Self { kind, opened, written, entries: entries.collect() })
+        Some(Self { kind, opened, written, oldest, entries: entries.collect() })
     }
 }
 
@@ -184,29 +199,30 @@ mod tests {
     use super::*;
 
     proptest! {
-        #![proptest_config(crate::seeded(128))]
+           #![proptest_config(crate::seeded(128))]
 
-        #[test]
-        fn it_reads_back_only_undamaged_and_in_its_place(
-            entries in prop::collection::vec(any::<[u64; 3]>(), 0..=ENTRIES_PER_BLOCK),
-            parts in prop::option::of(1usize..100),
-            (opened, written) in any::<(u64, u64)>(),
-            bit in 0..BLOCK_BYTES * 8,
-        ) {
-            let summary = Summary {
-                kind: parts.map_or(Kind::Write, |parts| Kind::Closing { parts }),
-                opened: SequenceNo(opened),
-                written: SequenceNo(written),
-                entries: entries.into_iter().map(|raw| Entry { region: 5, ..bytemuck::cast(raw) }).collect(),
-            };
-            let place = Place { region: RegionNo(5), block: 9 };
-            let mut block = [0xAA; BLOCK_BYTES];
-            summary.encode(Seed(1), place, &mut block);
+           #[test]
+           fn it_reads_back_only_undamaged_and_in_its_place(
+               entries in prop::collection::vec(any::<[u64; 3]>(), 0..=ENTRIES_PER_BLOCK),
+               parts in prop::option::of(1usize..100),
+               (opened, written, oldest) in any::<(u64, u64, u64)>(),
+               bit in 0..BLOCK_BYTES * 8,
+           ) {
+               let summary = Summary {
+                   kind: parts.map_or(Kind::Write, |parts| Kind::Closing { parts }),
+                   opened: SequenceNo(opened),
+                   written: SequenceNo(written),
+    oldest: SequenceNo(oldest),
+                   entries: entries.into_iter().map(|raw| Entry { region: 5, ..bytemuck::cast(raw) }).collect(),
+               };
+               let place = Place { region: RegionNo(5), block: 9 };
+               let mut block = [0xAA; BLOCK_BYTES];
+               summary.encode(Seed(1), place, &mut block);
 
-            prop_assert_eq!(Summary::decode(Seed(1), place, &block), Some(summary));
-            prop_assert_eq!(Summary::decode(Seed(1), Place { block: 10, ..place }, &block), None);
-            block[bit / 8] ^= 1 << (bit % 8);
-            prop_assert_eq!(Summary::decode(Seed(1), place, &block), None);
-        }
-    }
+               prop_assert_eq!(Summary::decode(Seed(1), place, &block), Some(summary));
+               prop_assert_eq!(Summary::decode(Seed(1), Place { block: 10, ..place }, &block), None);
+               block[bit / 8] ^= 1 << (bit % 8);
+               prop_assert_eq!(Summary::decode(Seed(1), place, &block), None);
+           }
+       }
 }

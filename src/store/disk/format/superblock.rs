@@ -31,6 +31,8 @@ pub struct Superblock {
 pub enum Unusable {
     Foreign,
     Damaged,
+    /// It names a newer format, but its checksum is wrong.
+    MaybeNewer(u32),
     Newer(u32),
 }
 
@@ -44,6 +46,15 @@ impl Superblock {
             region_bytes: region_bytes.clamp(MIN_REGION_BYTES, MAX_REGION_BYTES),
             batch_bytes,
         }
+    }
+
+    /// Marks a file or device as a store that holds nothing, and may take any size and geometry.
+    pub fn blank(size_bytes: u64) -> Self {
+        Self { seed: Seed(0), size_bytes, region_bytes: 0, batch_bytes: 0 }
+    }
+
+    pub fn is_blank(&self) -> bool {
+        *self == Self::blank(self.size_bytes)
     }
 
     pub fn regions(&self) -> u32 {
@@ -74,16 +85,19 @@ impl Superblock {
     pub fn decode(block: &[u8; BLOCK_BYTES]) -> Result<Self, Unusable> {
         let mut fields = block.strip_prefix(MAGIC).ok_or(Unusable::Foreign)?;
         let version = fields.get_u32_le();
-        if version > FORMAT_VERSION {
-            return Err(Unusable::Newer(version));
+        match (version > FORMAT_VERSION, Seed(0).has_signed(block)) {
+            (true, true) => return Err(Unusable::Newer(version)),
+            (true, false) => return Err(Unusable::MaybeNewer(version)),
+            (false, false) => return Err(Unusable::Damaged),
+            (false, true) => {}
         }
         let [seed, size_bytes, region_bytes, batch_bytes] = [(); 4].map(|()| fields.get_u64_le());
         let superblock = Self { seed: Seed(seed), size_bytes, region_bytes, batch_bytes };
-        let is_sound = Seed(0).has_signed(block)
-            && (Geometry::MIN_BATCH_BYTES..=Geometry::MAX_BATCH_BYTES).contains(&batch_bytes)
-            && (MIN_REGION_BYTES.max(2 * batch_bytes)..=MAX_REGION_BYTES).contains(&region_bytes)
-            && region_bytes.is_power_of_two()
-            && superblock.regions() >= 3;
+        let is_sound = superblock.is_blank()
+            || (Geometry::MIN_BATCH_BYTES..=Geometry::MAX_BATCH_BYTES).contains(&batch_bytes)
+                && (MIN_REGION_BYTES.max(2 * batch_bytes)..=MAX_REGION_BYTES).contains(&region_bytes)
+                && region_bytes.is_power_of_two()
+                && superblock.regions() >= 3;
         if is_sound { Ok(superblock) } else { Err(Unusable::Damaged) }
     }
 }

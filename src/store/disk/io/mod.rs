@@ -3,13 +3,15 @@
 //! A request owns its buffers and the engine owns the request until it is complete, so a caller that stops
 //! waiting frees nothing that the kernel still uses. Each request holds pooled buffers, which bounds the queue.
 
+#[cfg(test)]
+pub mod faulty;
 mod ring;
 mod threads;
 
 use std::fs::File;
 use std::io;
 
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 
 use crate::config::EngineChoice;
 use crate::store::ram::{Buffer, BufferMut};
@@ -56,6 +58,8 @@ pub struct Request {
     pub offset: u64,
     pub transfer: Transfer,
     done: oneshot::Sender<io::Result<Vec<Buffer>>>,
+    /// Held for as long as the buffers are.
+    _turn: Option<OwnedSemaphorePermit>,
 }
 
 impl Request {
@@ -101,10 +105,15 @@ impl Device {
     }
 
     /// Returns the buffers of a read, filled.
-    pub async fn transfer(&self, offset: u64, transfer: Transfer) -> io::Result<Vec<Buffer>> {
+    pub async fn transfer(
+        &self,
+        offset: u64,
+        transfer: Transfer,
+        turn: Option<OwnedSemaphorePermit>,
+    ) -> io::Result<Vec<Buffer>> {
         let (done, result) = oneshot::channel();
         // If the engine is gone the request is dropped, which the wait below reports.
-        let _ = self.0.send(Request { offset, transfer, done });
+        let _ = self.0.send(Request { offset, transfer, done, _turn: turn });
         result.await.unwrap_or_else(|_| Err(io::Error::other("the I/O engine has stopped")))
     }
 }
@@ -123,12 +132,12 @@ mod tests {
             page.append(&[fill; PAGE_BYTES]);
             page.share()
         });
-        device.transfer(0, Transfer::Write(written.collect())).await.unwrap();
-        device.transfer(0, Transfer::Sync).await.unwrap();
+        device.transfer(0, Transfer::Write(written.collect()), None).await.unwrap();
+        device.transfer(0, Transfer::Sync, None).await.unwrap();
 
         // More at once than either engine takes.
         let read =
-            |at: usize| device.transfer((at * PAGE_BYTES) as u64, Transfer::Read(vec![page(), page()]));
+            |at: usize| device.transfer((at * PAGE_BYTES) as u64, Transfer::Read(vec![page(), page()]), None);
         let reads = futures_util::future::join_all((0..765).map(|at| read(at % 255))).await;
         for (at, pages) in reads.into_iter().enumerate() {
             let (pages, fill) = (pages.unwrap(), (at % 255) as u8);

@@ -1,0 +1,163 @@
+//! Looks into a store from outside a router, and changes nothing.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+
+use serde::Serialize;
+
+use super::audit::audit;
+use super::file::{Access, StoreFile};
+use super::format::summary::{Entry, Key};
+use super::format::superblock::{FORMAT_VERSION, Superblock};
+use super::index::Index;
+use super::io::{Device, Engine};
+use super::log::Turn;
+use super::problem::Problem;
+use super::reclaimer::keys_in;
+use super::recovery::recover;
+use super::starts;
+use super::survey::Survey;
+use super::volume::{Health, Limits, Volume, WRITE_BUFFER_BYTES};
+use crate::config::EngineChoice;
+use crate::metrics::{DiskFault, Metrics};
+use crate::store::object::Sequence;
+
+/// The most damaged objects that a report names.
+const MAX_NAMES: usize = 100;
+
+#[derive(Default, Serialize)]
+pub struct Info {
+    pub format: u32,
+    pub size_bytes: u64,
+    /// These three are 0 in a blank store, whose next start settles them.
+    pub batch_bytes: u64,
+    pub region_bytes: u64,
+    pub regions: u32,
+    pub used_regions: usize,
+    pub objects: usize,
+    pub stored_bytes: u64,
+    pub index_entries: usize,
+}
+
+#[derive(Default, Serialize)]
+pub struct Verdict {
+    pub records: usize,
+    pub checked_bytes: u64,
+    pub damaged_records: usize,
+    pub damaged_summaries: u64,
+    pub damaged_superblocks: usize,
+    /// Those of which a record is whole enough to tell the name.
+    pub damaged_objects: BTreeSet<String>,
+}
+
+impl Verdict {
+    pub fn is_sound(&self) -> bool {
+        self.damaged_records == 0 && self.damaged_summaries == 0 && self.damaged_superblocks == 0
+    }
+}
+
+/// A store as a router would find it.
+struct Loaded {
+    volume: Volume,
+    index: Index,
+    closed: Vec<Turn>,
+    open: Option<Turn>,
+}
+
+impl Loaded {
+    async fn new(file: StoreFile, path: &Path, superblock: Superblock) -> Result<Self, Problem> {
+        let _ = file.bypass_page_cache();
+        let device = Device::start(file.file, Engine::choose(EngineChoice::Auto)?)?;
+        let metrics = Metrics::new(&[], &[String::new()]).map_err(std::io::Error::other)?.disks.remove(0);
+        let limits = Limits { reading_bytes: WRITE_BUFFER_BYTES, writes_per_day: None };
+        let volume = Volume::new(path.into(), superblock, device, limits, metrics)?;
+        let index = Index::new(usize::MAX);
+        let (regions, _) = recover(&volume, &index, &Sequence::default()).await;
+        let loaded =
+            Self { volume, index, closed: regions.closed.into(), open: regions.open.map(|open| open.turn) };
+        loaded.require_health().map(|()| loaded)
+    }
+
+    fn require_health(&self) -> Result<(), Problem> {
+        match self.volume.health() {
+            Health::Out => Err(std::io::Error::other("its reads keep failing, or it was cut short").into()),
+            _ => Ok(()),
+        }
+    }
+
+    fn turns(&self) -> impl Iterator<Item = Turn> {
+        self.closed.iter().copied().chain(self.open)
+    }
+}
+
+/// Works on a store that is in use, too.
+pub async fn info(path: &Path) -> Result<Info, Problem> {
+    let file = StoreFile::open(path, Access::Peek)?;
+    let superblock = file.superblock()?.unwrap_or(Superblock::blank(0));
+    let Superblock { size_bytes, region_bytes, batch_bytes, seed } = superblock;
+    let blank = Info { format: FORMAT_VERSION, size_bytes, batch_bytes, region_bytes, ..Info::default() };
+    if superblock.is_blank() {
+        return Ok(blank);
+    }
+    let loaded = Loaded::new(file, path, superblock).await?;
+    let list_of_starts = Key::of_name(seed, &starts::list_name());
+    Ok(Info {
+        regions: superblock.regions(),
+        used_regions: loaded.turns().count(),
+        objects: loaded.index.count(|entry| entry.has_head() && entry.key != list_of_starts),
+        stored_bytes: loaded.index.stored_bytes() as u64,
+        index_entries: loaded.index.count(|_| true),
+        ..blank
+    })
+}
+
+/// Reads every record that a router could serve. `progress` gets the bytes that are done, and all.
+pub async fn verify(path: &Path, mut progress: impl FnMut(u64, u64)) -> Result<Verdict, Problem> {
+    let file = StoreFile::open(path, Access::Read)?;
+    let Some(superblock) = file.superblock()? else { return Ok(Verdict::default()) };
+    let damaged_superblocks = file.superblock_copies().iter().filter(|copy| copy.is_err()).count();
+    let mut verdict = Verdict { damaged_superblocks, ..Verdict::default() };
+    if superblock.is_blank() {
+        return Ok(verdict);
+    }
+    let loaded = Loaded::new(file, path, superblock).await?;
+    let (volume, index) = (&loaded.volume, &loaded.index);
+    for turn in loaded.turns() {
+        // Recovery needs only one of a region's two kinds of summary. This looks at both.
+        let (survey, is_closed) = (
+            Survey { volume, region: turn.region },
+            loaded.open.is_none_or(|open| open.region != turn.region),
+        );
+        let damage_before = volume.metrics.faults[DiskFault::Damage].get();
+        let walked = survey.walk(turn.opened).await.entries;
+        let skipped = volume.metrics.faults[DiskFault::Damage].get() - damage_before;
+        verdict.damaged_summaries += match survey.closing_summary(turn.opened).await {
+            Some(closing) => skipped.max((walked.len() < closing.entries.len()).into()),
+            None => skipped + u64::from(is_closed && !walked.is_empty()),
+        };
+
+        let keys = keys_in(volume, index, turn).await;
+        let mut entries: Vec<Entry> =
+            keys.into_iter().flat_map(|key| index.find_in(key, turn.region)).collect();
+        entries.sort_by_key(|entry| entry.block);
+        for entry in entries {
+            let audit = audit(volume, entry).await;
+            verdict.records += audit.records;
+            let is_in_use = |in_run| index.find_batch(entry.key, entry.tag, in_run) == Some(entry);
+            let damaged = audit.damaged.iter().filter(|slot| slot.is_none_or(is_in_use)).count();
+            verdict.damaged_records += damaged;
+            verdict.checked_bytes += entry.bytes() as u64;
+            if damaged > 0 && verdict.damaged_objects.len() < MAX_NAMES {
+                verdict.damaged_objects.extend(audit.name.map(|name| name.to_string()));
+            }
+            progress(verdict.checked_bytes, index.stored_bytes() as u64);
+        }
+        loaded.require_health()?;
+    }
+    Ok(verdict)
+}
+
+/// Empties the store, and returns its size.
+pub fn reset(path: &Path, is_forced: bool) -> Result<u64, Problem> {
+    StoreFile::open(path, Access::Write)?.reset(is_forced)
+}

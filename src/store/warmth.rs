@@ -1,0 +1,69 @@
+//! Keeps SoV warm across a restart: each disk holds a list of its starts, and they are read back in order.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use futures_util::{StreamExt, stream};
+
+use super::Store;
+use super::disk::{Disk, Key, MAX_STARTS};
+use crate::name::BatchNo;
+
+/// How often the lists are brought up to date.
+const INTERVAL: Duration = Duration::from_secs(3);
+
+/// So few reads at once for each disk leave it to the viewers.
+const CONCURRENCY: usize = 4;
+
+/// Ends with the store.
+pub async fn keep_warm(store: Weak<Store>) {
+    if let Some(store) = store.upgrade() {
+        futures_util::future::join_all(store.disks.iter().map(|disk| store.refill_from(disk))).await;
+        store.keepers.lock().extend(store.disks.iter().map(super::disk::StartsKeeper::new));
+    }
+    loop {
+        tokio::time::sleep(INTERVAL).await;
+        let Some(store) = store.upgrade() else { return };
+        store.list_starts(Some(INTERVAL));
+    }
+}
+
+impl Store {
+    /// Does nothing until SoV is refilled, so that a short run does not replace a list with a part of it.
+    pub(super) fn list_starts(&self, waited: Option<Duration>) {
+        let mut keepers = self.keepers.lock();
+        let names = self.sov.most_recent(keepers.len() * MAX_STARTS);
+        for (keeper, disk) in keepers.iter_mut().zip(&self.disks) {
+            keeper.keep(disk, &names, self.sequence.next(), waited);
+        }
+    }
+
+    async fn refill_from(&self, disk: &Disk) {
+        self.loaded().await;
+        let has_room = |_: &Key| {
+            let has_room = self.sov.has_room(self.geometry.start_bytes as usize) && self.directory.has_room();
+            std::future::ready(has_room)
+        };
+        let keys = stream::iter(disk.listed_starts(&self.swap).await).take_while(has_room);
+        let refills = keys.map(|key| self.refill(disk, key)).buffered(CONCURRENCY);
+        let refilled = refills.filter_map(std::future::ready).count().await;
+        if refilled > 0 {
+            tracing::info!(disk = ?disk.volume.path, "SoV is refilled with {refilled} starts");
+        }
+    }
+
+    /// Pushes nothing out, and leaves alone what a viewer has asked for in the meantime.
+    async fn refill(&self, disk: &Disk, key: Key) -> Option<()> {
+        let object = Arc::new(disk.read_head_at(key, &self.swap).await?);
+        // Where two disks have it, a viewer's lookup will tell which is the newer.
+        (self.disks.iter().filter(|disk| disk.has_head(&object.name)).count() == 1).then_some(())?;
+        let buffer = self.swap.allocate_spare(self.buffer_bytes(&object, BatchNo(0)))?;
+        let batch =
+            disk.read(&object, disk.locate(&object, BatchNo(0))?, BatchNo(0), vec![buffer]).await.pop()??;
+        self.directory.insert_as_oldest(&object).then_some(())?;
+        // Its uses went with the last process, and the log may be about to turn.
+        disk.touch(&object, BatchNo(0));
+        self.sov.keep_as_oldest(&object, self.start_in(&batch));
+        self.confirm_stored(object).map(drop)
+    }
+}
