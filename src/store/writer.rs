@@ -1,7 +1,8 @@
 //! Gathers a fetch's batches into runs, so that they lie together on the SSD whatever else is being fetched.
 //!
 //! Storing never delays serving: batches that wait for an SSD may hold only a part of Swap, its *backlog*,
-//! and a batch that finds it full is not stored.
+//! and a run that finds it full is not stored. Runs are skipped whole where possible, since a run in pieces
+//! costs several reads for as long as it is stored.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -27,15 +28,18 @@ pub struct Writer {
     /// The disk that takes it, if any is in use.
     home: Option<usize>,
     gathered: Option<(Run, Instant)>,
+    /// The end of the last run that was skipped.
+    skipped_until: BatchNo,
 }
 
 impl Writer {
     pub fn new(store: Arc<Store>, object: Arc<Object>) -> Self {
-        Self { home: store.home_of(&object.name), store, object, gathered: None }
+        Self { home: store.home_of(&object.name), store, object, gathered: None, skipped_until: BatchNo(0) }
     }
 
     pub fn reserve(&self, batch: BatchNo) -> Option<Reservation> {
-        self.store.disks[self.home?].reserve(self.store.buffer_bytes(&self.object, batch)).map(Reservation)
+        let disk = &self.store.disks[self.home.filter(|_| batch >= self.skipped_until)?];
+        disk.reserve(self.store.buffer_bytes(&self.object, batch), self.gathered.is_none()).map(Reservation)
     }
 
     /// Takes the batch after the last one.
@@ -45,6 +49,7 @@ impl Writer {
         }
         let Some(Reservation(permit)) = reservation.or_else(|| self.reserve(batch)) else {
             self.store.metrics.skipped_write_bytes.inc_by(bytes.len() as u64);
+            self.skipped_until = self.store.geometry.run_end(batch);
             return self.flush();
         };
         let (run, _) = self.gathered.get_or_insert_with(|| {

@@ -200,6 +200,7 @@ impl Disk {
             return batches.map(|batch| self.cut_out(object, extent, batch)).map(|_| None).collect();
         };
         let check = |(batch, bytes): (BatchNo, Buffer)| {
+            bytes.warm();
             let span = self.geometry.span_of(batch, object.length());
             let expected =
                 (object.name.as_bytes(), object.version(), Part::Body(span.start), span.bytes() as usize);
@@ -222,8 +223,10 @@ impl Disk {
     }
 
     /// Room for so many bytes in the write backlog, if the write budget covers them and all before them.
-    pub fn reserve(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
+    /// The last quarter of the backlog is for finishing runs.
+    pub fn reserve(&self, bytes: usize, begins_run: bool) -> Option<OwnedSemaphorePermit> {
         let (left, all) = &self.backlog_bytes;
+        (!begins_run || left.available_permits() >= all / 4).then_some(())?;
         // With very little RAM for each disk, a batch takes the whole backlog.
         let room = left.clone().try_acquire_many_owned(bytes.min(*all) as u32).ok()?;
         (self.is_up() && self.volume.may_write(all - left.available_permits())).then_some(room)
