@@ -11,7 +11,9 @@ const LENGTH: u64 = 3 * MIB;
 const TARGETS: [&str; 3] = ["/a", "/b", "/c"];
 
 fn stopped_edge(origin: &Origin) -> (Edge, File) {
-    let mut edge = Edge::before(origin);
+    // Its regions are 1 MiB.
+    let mut edge =
+        Edge::with(origin.address, "ram.size = '16MiB'\ndisk = [{ path = 'store', size = '32MiB' }]");
     TARGETS.iter().for_each(|target| edge.store(target, LENGTH));
     edge.stop();
     let store = File::options().read(true).write(true).open(edge.path("store")).unwrap();

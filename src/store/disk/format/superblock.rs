@@ -37,9 +37,12 @@ pub enum Unusable {
 }
 
 impl Superblock {
-    /// Regions are a 256th of the store where that is possible: one is always kept empty.
+    /// Each region wastes a part of a batch at its end, and one whole region is always kept empty. The size
+    /// that wastes least grows with the square root of the store's.
     pub fn new(seed: Seed, size_bytes: u64, batch_bytes: u64) -> Self {
-        let region_bytes = (size_bytes / 256).max(2 * batch_bytes).next_power_of_two();
+        let balanced = size_bytes.isqrt() * (batch_bytes / 8).isqrt();
+        let region_bytes =
+            balanced.max((size_bytes / 32).min(16 * batch_bytes)).max(2 * batch_bytes).next_power_of_two();
         Self {
             seed,
             size_bytes,
