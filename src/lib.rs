@@ -26,10 +26,9 @@ pub mod internals {
     pub use crate::config::{DiskSettings, Settings, Size};
     pub use crate::metrics::Metrics;
     pub use crate::name::{BatchNo, Name};
-    pub use crate::policy::Price;
     pub use crate::store::disk::format::{BLOCK_BYTES, Seed, summary, superblock};
     pub use crate::store::disk::index::{BYTES_PER_ENTRY, Index};
-    pub use crate::store::{Description, Identity, Object, SequenceNo, Store, Timestamp, Writer, open};
+    pub use crate::store::{Description, Identity, Object, SequenceNo, Store, Writer, open};
 }
 
 /// Property tests draw the same cases on every run. `PROPTEST_RNG_SEED` and `PROPTEST_CASES` draw others.

@@ -41,9 +41,13 @@ pub fn name_of(object: u64) -> anyhow::Result<Name> {
 }
 
 pub fn new_object(store: &Store, name: Name, length: u64) -> Arc<Object> {
-    let (born, expires) = (Timestamp(0), Timestamp(u64::MAX));
-    let description = Description { born, expires, price: Price(1.0), attributes: vec![b'h'; 300].into() };
-    let object = store.new_version(name, Identity { length, validator: Some("1".into()) }, description);
+    let identity = Identity { length, validator: Some("1".into()) };
+    let object = Arc::new(Object::new(
+        name,
+        store.next_version(),
+        identity,
+        Description::of_own(vec![b'h'; 300].into()),
+    ));
     store.list(&object);
     object
 }
@@ -52,12 +56,7 @@ pub fn new_object(store: &Store, name: Name, length: u64) -> Arc<Object> {
 pub async fn put(store: &Arc<Store>, object: &Arc<Object>) -> anyhow::Result<()> {
     let mut writer = Writer::new(store.clone(), object.clone());
     for batch in BatchNo(0).until(BatchNo(object.length().div_ceil(BATCH_BYTES))) {
-        let reservation = loop {
-            match writer.reserve(batch) {
-                Some(reservation) => break reservation,
-                None => store.flush().await,
-            }
-        };
+        let reservation = writer.await_room(batch).await;
         let mut buffer =
             store.swap.allocate(store.buffer_bytes(object, batch)).await.context("Swap is full")?;
         buffer.advance(store.geometry.span_of(batch, object.length()).bytes() as usize);

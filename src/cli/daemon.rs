@@ -1,18 +1,21 @@
 //! Puts a whole router together: store, links, HTTP face and admin listener.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
+use std::thread::JoinHandle;
 use std::time::Duration;
 
-use crate::admin;
-use crate::config::{self, Flags, HttpSettings, Loaded};
-use crate::face::http::listener::Listeners;
-use crate::face::http::{HttpUpstream, Server};
+use crate::admin::Admin;
+use crate::config::{self, Flags, HttpSettings, Invalid, Loaded, Settings};
+use crate::face::http::{AccessLog, HttpUpstream, Listeners, Server, tls};
 use crate::metrics::Metrics;
 use crate::router::{Router, Upstream};
 use crate::store::{self, StartError};
 
 /// How long a stop waits for the SSDs to take what is queued.
 const FLUSH_WAIT: Duration = Duration::from_secs(30);
+/// And for the access log to write its last lines.
+const LOG_WAIT: Duration = Duration::from_secs(1);
 
 /// The settings from the file, the environment and the flags.
 pub fn load_settings(flags: &Flags) -> anyhow::Result<Loaded> {
@@ -33,59 +36,95 @@ pub fn explain(loaded: &Loaded, error: StartError) -> anyhow::Error {
     }
 }
 
+fn metrics_for(settings: &Settings) -> anyhow::Result<Arc<Metrics>> {
+    let links: Vec<_> = settings.links.iter().map(|link| link.name.clone()).collect();
+    let disks: Vec<_> = settings.disks.iter().map(|disk| disk.path.display().to_string()).collect();
+    Ok(Arc::new(Metrics::new(&links, &disks)?))
+}
+
+fn upstreams_for(loaded: &Loaded, metrics: &Metrics) -> anyhow::Result<Vec<Arc<HttpUpstream>>> {
+    let links = loaded.settings.links.iter().zip(&metrics.links).enumerate();
+    let upstreams = links.map(|(at, (link, metrics))| {
+        let blame =
+            |Invalid { key, problem }| loaded.blame(Invalid::new(format!("link[{at}].{key}"), problem));
+        Ok(Arc::new(HttpUpstream::new(link.clone(), metrics.clone()).map_err(blame)?))
+    });
+    upstreams.collect()
+}
+
+/// Reads every certificate and key that a start would.
+pub fn check_tls(loaded: &Loaded) -> anyhow::Result<()> {
+    tls::acceptor(&loaded.settings.certificates).map_err(|invalid| loaded.blame(invalid))?;
+    upstreams_for(loaded, &*metrics_for(&loaded.settings)?).map(drop)
+}
+
 pub struct Daemon {
     pub router: Arc<Router>,
     pub viewers: Listeners,
+    pub tls_addresses: Vec<SocketAddr>,
     pub admin: Listeners,
     server: Arc<Server>,
-    limits: HttpSettings,
+    settings: Settings,
+    log_writer: Option<JoinHandle<()>>,
 }
 
 impl Daemon {
     pub fn start(loaded: &Loaded) -> anyhow::Result<Self> {
         let settings = &loaded.settings;
-        // Before the store, so that a port in use leaves no new file behind.
+        // The store comes last, so that no other mistake leaves a new file behind.
         let bind = |key, addresses| {
-            Listeners::bind(addresses)
-                .map_err(|error| loaded.blame(config::Invalid::new(key, error.to_string())))
+            Listeners::bind(addresses).map_err(|error| loaded.blame(Invalid::new(key, error.to_string())))
         };
-        let viewers = bind("http.listen", &settings.http.listen)?;
+        let mut viewers = bind("http.listen", &settings.http.listen)?;
+        let secure = bind("tls.listen", &settings.tls.listen)?;
         let admin = bind("admin.listen", &settings.admin.listen)?;
-
-        let links: Vec<_> = settings.links.iter().map(|link| link.name.clone()).collect();
-        let disks: Vec<_> = settings.disks.iter().map(|disk| disk.path.display().to_string()).collect();
-        let metrics = Arc::new(Metrics::new(&links, &disks)?);
+        let tls_addresses = secure.addresses.clone();
+        if let Some(acceptor) =
+            tls::acceptor(&settings.certificates).map_err(|invalid| loaded.blame(invalid))?
+        {
+            viewers.add_tls(secure, &acceptor);
+        }
+        let metrics = metrics_for(settings)?;
+        let upstreams = upstreams_for(loaded, &metrics)?;
+        let log = Some(&settings.access_log).filter(|log| !log.path.as_os_str().is_empty()).map(|log| {
+            let blame = |error| {
+                loaded.blame(Invalid::new("access_log.path", format!("cannot open {:?}: {error}", log.path)))
+            };
+            AccessLog::start(log, metrics.dropped_log_lines.clone()).map_err(blame)
+        });
+        let (log, log_writer) = log.transpose()?.unzip();
         let store = store::open(settings, metrics.clone()).map_err(|error| explain(loaded, error))?;
 
-        let links = settings.links.iter().cloned().zip(metrics.links.iter().cloned());
-        let upstreams: Vec<_> =
-            links.map(|(link, metrics)| Arc::new(HttpUpstream::new(link, metrics))).collect();
         let faces = upstreams.iter().map(|upstream| upstream.clone() as Arc<dyn Upstream>);
         let router = Router::new(settings, faces, store, metrics);
-        let server = Server::new(router.clone(), upstreams);
-        Ok(Self { router, viewers, admin, server, limits: settings.http.clone() })
+        let server = Server::new(settings, router.clone(), upstreams, log);
+        Ok(Self { router, viewers, tls_addresses, admin, server, settings: settings.clone(), log_writer })
     }
 
     /// Serves until `stop`, and then leaves the store so that a restart finds all of it.
     pub async fn run(self, stop: impl Future<Output = ()> + Clone) {
-        let Self { router, viewers, admin, server, limits } = self;
-        let (connections, for_admin) = (router.metrics.connections.clone(), router.clone());
+        let Self { router, viewers, admin, server, settings, log_writer, .. } = self;
+        let commands = Arc::new(Admin { server: server.clone(), settings: settings.admin });
+        let connections = Some(router.metrics.connections.clone());
         tokio::join!(
             viewers.serve(
-                limits,
-                Some(connections),
-                move |request, pace| server.clone().respond(request, pace),
+                settings.http,
+                connections,
+                move |request, peer| server.clone().respond(request, peer),
                 stop.clone()
             ),
             admin.serve(
                 HttpSettings::default(),
                 None,
-                move |request, _| admin::respond(for_admin.clone(), request),
+                move |request, _| commands.clone().respond(request),
                 stop
             ),
         );
         if tokio::time::timeout(FLUSH_WAIT, router.store.close()).await.is_err() {
             tracing::error!("a disk did not finish its writes; the newest content may be fetched again");
         }
+        let _ =
+            tokio::time::timeout(LOG_WAIT, tokio::task::spawn_blocking(|| log_writer.map(JoinHandle::join)))
+                .await;
     }
 }

@@ -13,7 +13,7 @@ use super::daemon::Daemon;
 use super::process::{self, Stop};
 use crate::config::units::{exact_size, rounded_size};
 use crate::config::{self, Flags, HttpUrl};
-use crate::face::http::listener::Listeners;
+use crate::face::http::Listeners;
 use crate::metrics::{Metrics, Prefetched};
 use crate::traffic::load::{Audience, Load, Mode, Report, Targets};
 use crate::traffic::origin::{Catalog, Origin};

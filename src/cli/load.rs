@@ -110,6 +110,7 @@ impl Args {
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     let mode = args.mode()?;
+    ensure!(!args.server.is_https, "expected an http:// URL: the load generator does not speak TLS");
     let targets = match &args.urls {
         Some(file) => Targets::read_list(file, &args.server).map_err(anyhow::Error::msg)?,
         None => Targets::Catalog { server: args.server, videos: args.catalog },

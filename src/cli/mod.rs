@@ -8,8 +8,12 @@ mod demo;
 mod load;
 mod origin;
 mod process;
+mod purge;
+mod push;
+mod remote;
 mod serve;
 mod store;
+mod token;
 
 use std::process::ExitCode;
 
@@ -35,6 +39,12 @@ enum Command {
     Origin(origin::Args),
     /// Put load on a server, and check what it sends
     Load(load::Args),
+    /// Drop URLs, prefixes or everything from a running router
+    Purge(purge::Args),
+    /// Have a running router store a list of URLs ahead of demand
+    Push(push::Args),
+    /// Make a token for a route that needs one
+    Token(token::Args),
     /// Inspect, verify or empty a store's file or device
     #[command(subcommand)]
     Store(store::Command),
@@ -49,6 +59,9 @@ pub fn main() -> ExitCode {
         Command::Check(args) => check::run(&args),
         Command::Origin(args) => origin::run(&args),
         Command::Load(args) => load::run(args),
+        Command::Purge(args) => purge::run(&args),
+        Command::Push(args) => push::run(&args),
+        Command::Token(args) => token::run(&args),
         Command::Store(command) => store::run(&command),
     };
     outcome.map_or_else(process::report_error, |()| ExitCode::SUCCESS)

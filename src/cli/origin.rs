@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::process;
 use crate::config::{Address, units};
-use crate::face::http::listener::Listeners;
+use crate::face::http::Listeners;
 use crate::traffic::origin::{Catalog, Origin};
 
 #[derive(clap::Args)]

@@ -18,6 +18,9 @@ pub fn run(flags: &Flags) -> anyhow::Result<()> {
         for address in &daemon.viewers.addresses {
             tracing::info!("serving viewers on http://{address}");
         }
+        for address in &daemon.tls_addresses {
+            tracing::info!("serving viewers on https://{address}");
+        }
         for address in &daemon.admin.addresses {
             tracing::info!("serving metrics on http://{address}/metrics");
         }

@@ -1,15 +1,18 @@
 //! Settings: their shape and defaults, where they come from, and what makes them valid.
 
+mod routing;
 mod settings;
 mod sources;
 pub mod text;
 pub mod units;
 mod validate;
+mod validate_routing;
 mod values;
 
+pub use routing::{LinkSettings, RouteSettings};
 pub use settings::{
-    AdmissionSettings, DiskSettings, EngineChoice, FirstChunk, HedgeSettings, HttpSettings, LinkSettings,
-    PolicyName, RouteSettings, Settings,
+    AccessLogSettings, AdminSettings, AdmissionSettings, CertificateSettings, DiskSettings, EngineChoice,
+    FirstChunk, HedgeSettings, HttpSettings, LogFormat, PolicyName, Settings,
 };
 pub use sources::{Flags, Invalid, Loaded, load};
-pub use values::{Address, HttpUrl, Size};
+pub use values::{Address, HttpUrl, Secret, Size};

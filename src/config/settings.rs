@@ -1,4 +1,4 @@
-//! Every setting, with its default. `config/forebay.toml` explains each to operators.
+//! Every setting but those of links and routes, with its default. `config/forebay.toml` explains each to operators.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::routing::{LinkSettings, RouteSettings};
 use super::units::MAX_WORKERS;
-use super::values::{Address, Amount, Count, HttpUrl, Share, Size, Switch, Wait, one_or_many};
+use super::values::{Address, Amount, Count, Network, Secret, Share, Size, Switch, Wait, one_or_many};
 use crate::name::Geometry;
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
@@ -15,12 +16,16 @@ use crate::name::Geometry;
 pub struct Settings {
     pub workers: Workers,
     pub http: HttpSettings,
+    pub tls: TlsSettings,
     pub admin: AdminSettings,
+    pub access_log: AccessLogSettings,
     pub ram: RamSettings,
     pub geometry: GeometrySettings,
     pub io: IoSettings,
     pub admission: AdmissionSettings,
     pub hedge: HedgeSettings,
+    #[serde(rename = "certificate", skip_serializing_if = "Vec::is_empty")]
+    pub certificates: Vec<CertificateSettings>,
     #[serde(rename = "disk", skip_serializing_if = "Vec::is_empty")]
     pub disks: Vec<DiskSettings>,
     #[serde(rename = "link", skip_serializing_if = "Vec::is_empty")]
@@ -50,6 +55,8 @@ pub struct HttpSettings {
     pub max_connections: Count<1, 10_000_000>,
     pub idle_timeout: Wait,
     pub send_timeout: Wait,
+    #[serde(deserialize_with = "one_or_many")]
+    pub trusted_proxies: Vec<Network>,
 }
 
 impl Default for HttpSettings {
@@ -57,8 +64,9 @@ impl Default for HttpSettings {
         Self {
             listen: loopback(8080),
             max_connections: Count(50_000),
-            idle_timeout: seconds(60),
-            send_timeout: seconds(120),
+            idle_timeout: Wait::seconds::<60>(),
+            send_timeout: Wait::seconds::<120>(),
+            trusted_proxies: Vec::new(),
         }
     }
 }
@@ -68,12 +76,46 @@ impl Default for HttpSettings {
 pub struct AdminSettings {
     #[serde(deserialize_with = "one_or_many")]
     pub listen: Vec<Address>,
+    /// Empty stands for none.
+    pub token: Secret,
 }
 
 impl Default for AdminSettings {
     fn default() -> Self {
-        Self { listen: loopback(8081) }
+        Self { listen: loopback(8081), token: Secret(String::new()) }
     }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct TlsSettings {
+    #[serde(deserialize_with = "one_or_many")]
+    pub listen: Vec<Address>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(deny_unknown_fields)]
+pub struct CertificateSettings {
+    pub chain: PathBuf,
+    /// Without it, the key is in the chain's file.
+    pub key: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct AccessLogSettings {
+    /// Empty stands for no log, and `-` for standard output.
+    pub path: PathBuf,
+    #[serde(deserialize_with = "super::values::choice")]
+    pub format: LogFormat,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum LogFormat {
+    #[default]
+    Json,
+    Combined,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
@@ -211,68 +253,6 @@ impl Default for DiskSettings {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
-#[serde(deny_unknown_fields)]
-pub struct LinkSettings {
-    #[serde(default = "LinkSettings::default_name")]
-    pub name: String,
-    pub url: HttpUrl,
-    #[serde(default = "LinkSettings::default_price")]
-    pub price: Amount,
-    #[serde(default = "LinkSettings::default_connect_timeout")]
-    pub connect_timeout: Wait,
-    #[serde(default = "LinkSettings::default_read_timeout")]
-    pub read_timeout: Wait,
-}
-
-impl LinkSettings {
-    /// The link that `--origin` stands for.
-    pub fn origin(url: HttpUrl) -> Self {
-        Self {
-            name: Self::default_name(),
-            url,
-            price: Self::default_price(),
-            connect_timeout: Self::default_connect_timeout(),
-            read_timeout: Self::default_read_timeout(),
-        }
-    }
-
-    fn default_name() -> String {
-        "origin".into()
-    }
-
-    fn default_price() -> Amount {
-        Amount(1.0)
-    }
-
-    fn default_connect_timeout() -> Wait {
-        seconds(5)
-    }
-
-    fn default_read_timeout() -> Wait {
-        seconds(20)
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct RouteSettings {
-    pub prefix: String,
-    /// Empty stands for every link.
-    #[serde(deserialize_with = "one_or_many")]
-    pub links: Vec<String>,
-}
-
-impl Default for RouteSettings {
-    fn default() -> Self {
-        Self { prefix: "/".into(), links: Vec::new() }
-    }
-}
-
 fn loopback(port: u16) -> Vec<Address> {
     vec![Address(SocketAddr::from((Ipv4Addr::LOCALHOST, port)))]
-}
-
-fn seconds(seconds: u64) -> Wait {
-    Wait(Duration::from_secs(seconds))
 }

@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 
 use config::{Config, ConfigError, File, FileFormat};
 
-use super::settings::{LinkSettings, Settings};
+use super::routing::LinkSettings;
+use super::settings::Settings;
 use super::{text, validate};
 
 const MAX_FILE_BYTES: u64 = 16 << 20;

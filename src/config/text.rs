@@ -18,7 +18,14 @@ pub fn read(path: &Path, max_bytes: u64) -> io::Result<String> {
     decode(&bytes).map_err(io::Error::other)
 }
 
-fn decode(bytes: &[u8]) -> Result<String, String> {
+/// The lines of a list, by their number, without blank lines and `#` comments.
+pub fn entries(text: &str) -> impl Iterator<Item = (usize, &str)> {
+    // A spreadsheet may put quotes around a line.
+    let lines = (1..).zip(text.lines().map(|line| line.trim().trim_matches('"').trim()));
+    lines.filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
+}
+
+pub fn decode(bytes: &[u8]) -> Result<String, String> {
     // Without a mark, UTF-16 shows by the zero half of its first character, which is ASCII in our files.
     let (encoding, mark_bytes) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [0, 1..=127, ..] => (UTF_16BE, 0),

@@ -10,6 +10,7 @@ const BINARY: [(&str, u64); 5] =
 pub const MAX_WORKERS: u64 = 1024;
 
 const LONGEST_WAIT: Duration = Duration::from_secs(7 * 24 * 3600);
+const LONGEST_LIFETIME: Duration = Duration::from_secs(50 * 366 * 24 * 3600);
 
 /// Splits `1.5e3 MB` into a finite number that is not negative, and its unit in lower case.
 fn number_and_unit(text: &str) -> Option<(f64, String)> {
@@ -89,14 +90,24 @@ pub fn share(text: &str) -> Result<f64, String> {
     }
 }
 
-/// From 1 ms to a week. A bare number is seconds.
-pub fn wait(text: &str) -> Result<Duration, String> {
+/// A bare number is seconds.
+fn duration(text: &str) -> Option<Duration> {
     match number_and_unit(text) {
         Some((seconds, unit)) if unit.is_empty() => Duration::try_from_secs_f64(seconds).ok(),
         _ => humantime::parse_duration(text.trim()).ok(),
     }
-    .filter(|wait| (Duration::from_millis(1)..=LONGEST_WAIT).contains(wait))
-    .ok_or_else(|| format!("expected a time from 1ms to 7days, such as 250ms or 30s, found {text:?}"))
+}
+
+pub fn wait(text: &str) -> Result<Duration, String> {
+    duration(text)
+        .filter(|wait| (Duration::from_millis(1)..=LONGEST_WAIT).contains(wait))
+        .ok_or_else(|| format!("expected a time from 1ms to 7days, such as 250ms or 30s, found {text:?}"))
+}
+
+pub fn lifetime(text: &str) -> Result<Duration, String> {
+    duration(text)
+        .filter(|lifetime| *lifetime <= LONGEST_LIFETIME)
+        .ok_or_else(|| format!("expected a time from 0 to 50years, such as 500ms or 30days, found {text:?}"))
 }
 
 /// The shortest text that [`size`] reads back exactly.

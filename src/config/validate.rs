@@ -1,6 +1,6 @@
 //! The rules that span more than one value.
 
-use super::settings::{DiskSettings, RouteSettings, Settings};
+use super::settings::{DiskSettings, Settings};
 use super::sources::Invalid;
 use super::units::exact_size;
 use crate::name::Geometry;
@@ -11,27 +11,32 @@ const MAX_DISKS: usize = 64;
 
 /// Fills in the routes that were left out, then checks the whole.
 pub fn complete_and_check(settings: &mut Settings) -> Result<(), Invalid> {
-    if settings.routes.is_empty() && !settings.links.is_empty() {
-        settings.routes.push(RouteSettings::default());
-    }
-    for route in settings.routes.iter_mut().filter(|route| route.links.is_empty()) {
-        route.links = settings.links.iter().map(|link| link.name.clone()).collect();
-    }
     listeners(settings)?;
     sizes(settings)?;
     disks(settings)?;
-    links(settings)?;
-    routes(settings)
+    super::validate_routing::complete_and_check(settings)
 }
 
-fn require(holds: bool, key: impl Into<String>, expected: impl std::fmt::Display) -> Result<(), Invalid> {
+pub fn require(holds: bool, key: impl Into<String>, expected: impl std::fmt::Display) -> Result<(), Invalid> {
     if holds { Ok(()) } else { Err(Invalid::new(key, format!("expected {expected}"))) }
 }
 
 fn listeners(settings: &Settings) -> Result<(), Invalid> {
-    require(!settings.http.listen.is_empty(), "http.listen", "at least one address")?;
+    let (plain, tls) = (&settings.http.listen, &settings.tls.listen);
+    require(!plain.is_empty() || !tls.is_empty(), "http.listen", "at least one address")?;
+    require(
+        tls.is_empty() || !settings.certificates.is_empty(),
+        "tls.listen",
+        "a [[certificate]] to go with it",
+    )?;
+    require(
+        !tls.is_empty() || settings.certificates.is_empty(),
+        "tls.listen",
+        "an address to go with the [[certificate]]",
+    )?;
     let mut taken = Vec::new();
-    for (key, addresses) in [("http.listen", &settings.http.listen), ("admin.listen", &settings.admin.listen)]
+    for (key, addresses) in
+        [("http.listen", plain), ("tls.listen", tls), ("admin.listen", &settings.admin.listen)]
     {
         for address in addresses.iter().map(|address| address.0).filter(|address| address.port() != 0) {
             require(
@@ -81,40 +86,6 @@ fn disks(settings: &Settings) -> Result<(), Invalid> {
                 format!("disk[{at}].size"),
                 format_args!("from {least} to {most}, found {found}"),
             )?;
-        }
-    }
-    Ok(())
-}
-
-fn links(settings: &Settings) -> Result<(), Invalid> {
-    for (at, link) in settings.links.iter().enumerate() {
-        let (key, name) = (format!("link[{at}].name"), &link.name);
-        let is_plain = !name.is_empty() && name.trim() == name && !name.contains(char::is_control);
-        require(is_plain, &key, format_args!("a name such as \"transit\", found {name:?}"))?;
-        let is_new = settings.links[..at].iter().all(|earlier| earlier.name != *name);
-        require(is_new, &key, format_args!("a name of its own, found {name:?} twice"))?;
-    }
-    Ok(())
-}
-
-fn routes(settings: &Settings) -> Result<(), Invalid> {
-    let names: Vec<&str> = settings.links.iter().map(|link| link.name.as_str()).collect();
-    let mut prefixes = std::collections::HashSet::new();
-    for (at, route) in settings.routes.iter().enumerate() {
-        let (key, prefix) = (format!("route[{at}].prefix"), &route.prefix);
-        require(prefix.starts_with('/'), &key, format_args!("a path that starts with /, found {prefix:?}"))?;
-        require(
-            prefix.bytes().all(|byte| byte.is_ascii_graphic() && !b"?#*".contains(&byte)),
-            &key,
-            format_args!("a path as in a URL, percent-encoded and without ?, # or *, found {prefix:?}"),
-        )?;
-        require(prefixes.insert(prefix), &key, format_args!("a prefix of its own, found {prefix:?} twice"))?;
-
-        let key = format!("route[{at}].links");
-        require(!route.links.is_empty(), &key, "a [[link]] to fetch from")?;
-        for name in &route.links {
-            let is_known = names.contains(&name.as_str());
-            require(is_known, &key, format_args!("one of the links {names:?}, found {name:?}"))?;
         }
     }
     Ok(())

@@ -1,12 +1,13 @@
 //! The types of settings. Each reads the same text from a file, a variable or a flag.
 
 use std::fmt;
-use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::str::FromStr;
 use std::time::Duration;
 
 use http::Uri;
 use http::uri::Authority;
+use ipnet::IpNet;
 use serde::de::{DeserializeOwned, Error, IntoDeserializer};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::Value;
@@ -18,6 +19,48 @@ pub struct Size(pub u64);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Wait(pub Duration);
+
+impl Wait {
+    pub fn seconds<const SECONDS: u64>() -> Self {
+        Self(Duration::from_secs(SECONDS))
+    }
+}
+
+/// Unlike a wait, it may be zero, or years.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Lifetime(pub Duration);
+
+/// Text that no report and no error repeats.
+#[derive(Clone, PartialEq)]
+pub struct Secret(pub String);
+
+const HIDDEN: &str = "(hidden)";
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(if self.0.is_empty() { "" } else { HIDDEN })
+    }
+}
+
+fn secret(text: &str) -> Result<Secret, String> {
+    match text.trim() {
+        HIDDEN => {
+            Err(format!("expected the secret itself, found the {HIDDEN} that `forebay check` prints for it"))
+        }
+        text => Ok(Secret(text.into())),
+    }
+}
+
+/// `10.0.0.0/8`, or one address.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub struct Network(pub IpNet);
+
+fn network(text: &str) -> Result<Network, String> {
+    let network = text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
+    network
+        .map(Network)
+        .map_err(|_| format!("expected an address or a network such as 10.0.0.0/8, found {text:?}"))
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub struct Share(pub f64);
@@ -56,6 +99,7 @@ impl FromStr for Address {
 /// An HTTP server, and a path that goes before every name that is asked of it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct HttpUrl {
+    pub is_https: bool,
     pub authority: Authority,
     /// Empty, or with a slash at its start and none at its end.
     pub base_path: String,
@@ -76,22 +120,29 @@ impl FromStr for HttpUrl {
             uri.authority().filter(|authority| !authority.host().is_empty()).ok_or_else(example)?;
         let has_port = authority.as_str().len() > authority.host().len();
         match uri.scheme_str() {
-            Some("https") => Err(expected("an http:// URL (forebay does not speak TLS)")),
-            Some("http") if has_port && matches!(authority.port_u16(), None | Some(0)) => {
+            Some("http" | "https") if has_port && matches!(authority.port_u16(), None | Some(0)) => {
                 Err(expected("a port from 1 to 65535"))
             }
-            Some("http") if text.contains(['?', '#']) => Err(expected("a URL without ? or #")),
-            Some("http") => {
-                Ok(Self { authority: authority.clone(), base_path: uri.path().trim_end_matches('/').into() })
-            }
+            Some("http" | "https") if text.contains(['?', '#']) => Err(expected("a URL without ? or #")),
+            Some(scheme @ ("http" | "https")) => Ok(Self {
+                is_https: scheme == "https",
+                authority: authority.clone(),
+                base_path: uri.path().trim_end_matches('/').into(),
+            }),
             _ => Err(example()),
         }
     }
 }
 
+impl HttpUrl {
+    pub fn scheme(&self) -> &'static str {
+        if self.is_https { "https" } else { "http" }
+    }
+}
+
 impl fmt::Display for HttpUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "http://{}{}", self.authority, self.base_path)
+        write!(f, "{}://{}{}", self.scheme(), self.authority, self.base_path)
     }
 }
 
@@ -136,6 +187,9 @@ read_from_text! {
     Share: |text| units::share(text).map(Share);
     Amount: |text| units::between(text, 0.0, Amount::MAX.0).map(Amount);
     Switch: |text| switch(text).map(Switch);
+    Lifetime: |text| units::lifetime(text).map(Lifetime);
+    Secret: secret;
+    Network: network;
     Address: str::parse;
     HttpUrl: str::parse;
 }
@@ -160,9 +214,34 @@ pub fn choice<'de, D: Deserializer<'de>, T: DeserializeOwned>(deserializer: D) -
 pub fn one_or_many<'de, D: Deserializer<'de>, T: DeserializeOwned>(list: D) -> Result<Vec<T>, D::Error> {
     match Value::deserialize(list)? {
         Value::Array(items) => items.into_iter().map(|item| from_text(&text_of(item))).collect(),
-        one => text_of(one).split(',').map(from_text).collect::<Result<_, _>>(),
+        one => text_of(one)
+            .split(',')
+            .filter(|item| !item.trim().is_empty())
+            .map(from_text)
+            .collect::<Result<_, _>>(),
     }
     .map_err(D::Error::custom)
+}
+
+/// A list, or one secret, which may have commas in it.
+pub fn secrets<'de, D: Deserializer<'de>>(list: D) -> Result<Vec<Secret>, D::Error> {
+    let items = match Value::deserialize(list)? {
+        Value::Array(items) => items,
+        one => vec![one],
+    };
+    items.into_iter().map(|item| secret(&text_of(item)).map_err(D::Error::custom)).collect()
+}
+
+impl Serialize for Secret {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&format_args!("{self:?}"))
+    }
+}
+
+impl Serialize for Lifetime {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        Wait(self.0).serialize(serializer)
+    }
 }
 
 impl Serialize for Size {

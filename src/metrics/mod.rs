@@ -29,6 +29,7 @@ pub struct Metrics {
     pub responses: By<StatusClass, IntCounter>,
     pub aborted_responses: IntCounter,
     pub connections: IntGauge,
+    pub dropped_log_lines: IntCounter,
     pub prefetch_batches: By<Prefetched, IntCounter>,
     pub admissions: By<Admitted, IntCounter>,
     pub skipped_write_bytes: IntCounter,
@@ -53,6 +54,7 @@ pub struct LinkMetrics {
     cost: Counter,
     pub requests: IntCounter,
     pub errors: IntCounter,
+    pub up: IntGauge,
 }
 
 impl LinkMetrics {
@@ -94,6 +96,10 @@ impl Metrics {
                 "Responses cut off because the rest of the object could not be had.",
             )?)?,
             connections: declare.gauge("forebay_connections", "Open connections from viewers.")?,
+            dropped_log_lines: declare.register(IntCounter::new(
+                "forebay_access_log_dropped_total",
+                "Lines that the access log was too slow or unable to write.",
+            )?)?,
             prefetch_batches: declare
                 .counters("forebay_prefetch_batches_total", "Batches read ahead from an SSD, by outcome.")?,
             admissions: declare
@@ -143,6 +149,10 @@ impl Declarations {
         let bytes = counters("forebay_upstream_bytes_total", "Body bytes received over each link.")?;
         let requests = counters("forebay_upstream_requests_total", "Requests sent over each link.")?;
         let errors = counters("forebay_upstream_errors_total", "Requests that failed or timed out.")?;
+        let up = self.register(IntGaugeVec::new(
+            Opts::new("forebay_upstream_up", "0 while a link keeps failing."),
+            &["link"],
+        )?)?;
         let cost = self.register(CounterVec::new(
             Opts::new("forebay_upstream_cost_total", "Gigabytes received over each link, times its price."),
             &["link"],
@@ -152,6 +162,7 @@ impl Declarations {
             cost: cost.with_label_values(&[link]),
             requests: requests.with_label_values(&[link]),
             errors: errors.with_label_values(&[link]),
+            up: up.with_label_values(&[link]),
         }))
     }
 

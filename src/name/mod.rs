@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 pub use position::{BatchNo, Geometry, Offset, RunNo, Span};
 
-/// The full name of one object. For HTTP it is the path and the query.
+/// The full name of one object. For HTTP it is the route's host if that has one, the path and the query.
+/// A variant's name goes on after a line feed.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Name(Arc<[u8]>);
 
@@ -25,15 +26,38 @@ impl Name {
         Self([b"\0", word.as_bytes()].concat().into())
     }
 
+    /// `None` if it would be too long.
+    pub fn variant(&self, generation: u64, selector: &[u8]) -> Option<Self> {
+        Self::new(&[self.base(), format!("\n{generation}\n").as_bytes(), selector].concat())
+    }
+
+    /// What all variants of an object have in common.
+    pub fn base(&self) -> &[u8] {
+        self.0.split(|&byte| byte == b'\n').next().unwrap_or_default()
+    }
+
+    pub fn without_variant(&self) -> Self {
+        Self(self.base().into())
+    }
+
+    pub fn is_variant(&self) -> bool {
+        self.0.contains(&b'\n')
+    }
+
+    /// Empty unless it is a variant's.
+    pub fn selector(&self) -> &[u8] {
+        self.0.splitn(3, |&byte| byte == b'\n').nth(2).unwrap_or_default()
+    }
+
     pub fn as_bytes(&self) -> &[u8] {
         &self.0
     }
 }
 
-/// Escaped, so that a name cannot forge a log line, and without the query, which may hold a token.
+/// Escaped, so that a name cannot forge a log line, and without the query and the variant, which may hold a token.
 impl fmt::Display for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let path = self.0.split(|&byte| byte == b'?').next().unwrap_or_default();
+        let path = self.base().split(|&byte| byte == b'?').next().unwrap_or_default();
         write!(f, "{}", path.escape_ascii())
     }
 }
@@ -50,7 +74,8 @@ mod tests {
 
     #[test]
     fn a_logged_name_is_one_line_without_its_query() {
-        let name = Name::new(b"/a\r\nb.mp4?token=secret").unwrap();
-        assert_eq!(name.to_string(), r"/a\r\nb.mp4");
+        let name = Name::new(b"/a\rb.mp4?token=secret").unwrap();
+        assert_eq!(name.to_string(), r"/a\rb.mp4");
+        assert_eq!(Name::new(b"/a").unwrap().variant(1, b"cookie:secret").unwrap().to_string(), "/a");
     }
 }

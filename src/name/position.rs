@@ -52,6 +52,10 @@ pub struct Span {
 }
 
 impl Span {
+    pub const NOTHING: Self = Self { start: Offset(0), end: Offset(0) };
+    /// Of an object of any length.
+    pub const ALL: Self = Self { start: Offset(0), end: Offset(u64::MAX) };
+
     pub fn new(start: u64, end: u64) -> Self {
         Self { start: Offset(start), end: Offset(end) }
     }

@@ -1,66 +1,48 @@
-//! The forwarding table: the longest prefix of a name picks the link.
+//! The forwarding table: the longest prefix of a name picks the route.
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::link::LinkId;
-use crate::config::{LinkSettings, RouteSettings};
-use crate::name::Name;
+/// A route's position in the settings.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct RouteId(pub usize);
 
+#[derive(Default)]
 pub struct Fib {
-    cheapest_by_prefix: HashMap<Box<[u8]>, LinkId>,
+    /// For each prefix, its routes by suffix, the longest first.
+    routes: HashMap<Vec<u8>, Vec<(Vec<u8>, RouteId)>>,
     /// So that a lookup tries only lengths that occur, however many routes there are.
     prefix_lengths: BTreeSet<usize>,
 }
 
 impl Fib {
-    pub fn new(routes: &[RouteSettings], links: &[LinkSettings]) -> Self {
-        let cheapest = |route: &RouteSettings| {
-            let named =
-                route.links.iter().filter_map(|name| links.iter().position(|link| link.name == *name));
-            named.min_by(|&a, &b| links[a].price.0.total_cmp(&links[b].price.0)).map(LinkId)
-        };
-        Self {
-            cheapest_by_prefix: routes
-                .iter()
-                .filter_map(|route| Some((route.prefix.as_bytes().into(), cheapest(route)?)))
-                .collect(),
-            prefix_lengths: routes.iter().map(|route| route.prefix.len()).collect(),
-        }
+    pub fn add(&mut self, prefix: Vec<u8>, suffix: Vec<u8>, route: RouteId) {
+        self.prefix_lengths.insert(prefix.len());
+        let routes = self.routes.entry(prefix).or_default();
+        routes.insert(routes.partition_point(|(other, _)| other.len() >= suffix.len()), (suffix, route));
     }
 
-    /// The cheapest link of the longest route that matches; among equals, the one listed first.
-    pub fn link_for(&self, name: &Name) -> Option<LinkId> {
-        let name = name.as_bytes();
-        let mut lengths = self.prefix_lengths.range(..=name.len()).rev();
-        lengths.find_map(|&length| self.cheapest_by_prefix.get(&name[..length]).copied())
+    /// Of the routes that match, the one with the longest prefix, and then with the longest suffix.
+    pub fn route_for(&self, name: &[u8]) -> Option<RouteId> {
+        let lengths = self.prefix_lengths.range(..=name.len()).rev();
+        let mut routes = lengths.filter_map(|&length| self.routes.get(&name[..length])).flatten();
+        routes.find(|(suffix, _)| name.ends_with(suffix)).map(|&(_, route)| route)
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::Settings;
 
     #[test]
-    fn the_longest_prefix_wins_and_then_the_lowest_price() {
-        let settings: Settings = toml::from_str(
-            r#"
-            link = [
-                { name = "dear", url = "http://a", price = 10 },
-                { name = "cheap", url = "http://b", price = 1 },
-                { name = "also cheap", url = "http://c", price = 1 },
-            ]
-            route = [
-                { prefix = "/movies/", links = ["dear"] },
-                { prefix = "/movies/new/", links = ["dear", "also cheap", "cheap"] },
-            ]
-            "#,
-        )
-        .unwrap();
-        let fib = Fib::new(&settings.routes, &settings.links);
-        let link_for = |name: &str| fib.link_for(&Name::new(name.as_bytes()).unwrap());
-        assert_eq!(link_for("/movies/news"), Some(LinkId(0)));
-        assert_eq!(link_for("/movies/new/"), Some(LinkId(2)));
-        assert_eq!(link_for("/movies"), None);
+    fn the_longest_prefix_wins_and_then_the_longest_suffix() {
+        let mut fib = Fib::default();
+        for (route, (prefix, suffix)) in
+            [("/a/", ""), ("/a/", ".m3u8"), ("/a/new/", ".ts")].into_iter().enumerate()
+        {
+            fib.add(prefix.into(), suffix.into(), RouteId(route));
+        }
+        let routes =
+            ["/a/news.ts", "/a/new/1.m3u8", "/a/new/1.ts", "/a"].map(|name| fib.route_for(name.as_bytes()));
+        assert_eq!(routes, [Some(RouteId(0)), Some(RouteId(1)), Some(RouteId(2)), None]);
     }
 }

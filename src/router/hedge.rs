@@ -12,9 +12,11 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::fetch::{self, Fetch};
+use super::fib::RouteId;
 use super::flight::{Flight, Source};
-use super::link::{Ask, Content, LinkId, Native, Purpose, Reply};
+use super::link::{Ask, Content, Keep, LinkId, Native, Purpose, Reply};
 use super::lookup::{Located, Path};
+use super::strategy::Way;
 use super::{Request, Router};
 use crate::config::{FirstChunk, HedgeSettings};
 use crate::metrics::SlowRead;
@@ -54,8 +56,9 @@ impl Hedging {
 }
 
 /// Whom to ask if a read of batches is slow.
+#[derive(Clone)]
 pub struct Fallback {
-    pub link: LinkId,
+    pub route: RouteId,
     pub viewer: Native,
     pub is_first_chunk: bool,
 }
@@ -71,14 +74,17 @@ impl Router {
         let (geometry, mut span) = (self.store.geometry, read.pending());
         let deadline = self.hedging.deadline(fallback.is_first_chunk);
         match deadline {
-            Some(deadline) => tokio::time::sleep(deadline).await,
+            Some(deadline) => {
+                span.end = span.end.min(geometry.start_of(geometry.run_end(geometry.batch_at(span.start))));
+                tokio::time::sleep(deadline).await;
+            }
             None => span = geometry.span_of(geometry.batch_at(span.start), object.length()),
         }
         // A read ahead is not slow until a viewer waits for it.
         while deadline.is_some() && !read.is_awaited(span) {
             read.demand_changed().await;
         }
-        if object.identity.validator.is_none() || !self.may_hedge(fallback.link, deadline) {
+        if !object.can_fetch_parts() || !self.may_hedge(fallback.route, deadline) {
             return;
         }
         let flight = Flight::new(Source::Link { admitted: false }, span, span.end);
@@ -88,7 +94,14 @@ impl Router {
         let waits: Vec<_> =
             ends.map(|(batch, end)| (batch, end, interest.wait_for(Offset(end.0 - 1)))).collect();
         tokio::spawn(
-            Fetch::new(self.clone(), object.clone(), fallback.link, fallback.viewer, fetching).run(None),
+            Fetch::new(
+                self.clone(),
+                object.clone(),
+                Way::for_hedge(fallback.route),
+                fallback.viewer,
+                fetching,
+            )
+            .run(None),
         );
 
         for (nth, (batch, end, wait)) in waits.into_iter().enumerate() {
@@ -101,73 +114,90 @@ impl Router {
     }
 
     /// The object that an SSD has under the request's name, by way of that SSD or of the link.
-    pub(super) async fn load(self: &Arc<Self>, request: &Request, link: LinkId) -> Option<Located> {
+    pub(super) async fn load(self: &Arc<Self>, request: &Request) -> Option<Located> {
         self.store.has_head(&request.name).await.then_some(())?;
-        let (store, name) = (self.store.clone(), request.name.clone());
+        let (store, name, route) = (self.store.clone(), request.name.clone(), request.route);
         let mut head = Box::pin(async move { store.read_head(&name).await });
-        let geometry = self.store.geometry;
+        let (geometry, version) = (self.store.geometry, self.store.next_version());
         let asked = geometry.span_of(geometry.batch_at(self.first_span(request.wanted).start), u64::MAX);
-        let content = tokio::select! {
+        let (content, link) = tokio::select! {
             biased;
-            content = self.hedge_head(request, link, asked) => content,
-            head = &mut head => return Some(Located::new(self.store.list_stored(head?)?, Path::Disk, link)),
+            answer = self.hedge_head(request, asked) => answer,
+            head = &mut head => return Some(Located::new(self.store.list_stored(head?)?, Path::Disk, route)),
         };
         self.metrics.hedge_wins.inc();
 
-        // Until the head tells whether the SSD has this very version, the rest of the object waits for it.
-        let object = self.store.stand_in(request.name.clone(), &content.identity, &content.description);
-        let taken = fetch::span_to_take(geometry, asked, &content);
-        let rest = [Span::new(0, asked.start.0), Span::new(asked.end.0, object.length())];
-        let waiting = rest.map(|span| {
-            self.pit
-                .with_flights(object.id, |flights| flights.add(Flight::new(Source::Disk, span, span.start)))
-        });
-        let flight = Flight::new(Source::Link { admitted: false }, taken, asked.start);
-        let (fetching, interest) = self.pit.with_flights(object.id, |flights| flights.add(flight));
+        // Until the head tells whether the SSD has this very version, the rest of the object waits for it as
+        // for any slow read.
+        let object = Arc::new(Object::new(
+            request.name.clone(),
+            version,
+            content.identity.clone(),
+            content.description.clone(),
+        ));
+        let add = |source, span: Span| {
+            self.pit.with_flights(object.id, |flights| flights.add(Flight::new(source, span, span.start)))
+        };
+        let before = add(Source::Disk, Span::new(0, asked.start.0));
+        let (after, _) = add(Source::Disk, Span::new(asked.end.0, object.length()));
+        let (fetching, interest) = add(
+            Source::Link { admitted: false },
+            fetch::span_to_take(geometry, asked, &content, object.length()),
+        );
         self.store.list(&object);
-        let fetch = Fetch::new(self.clone(), object.clone(), link, request.native.clone(), fetching);
-        tokio::spawn(fetch.run(Some(content)));
-        let (store, stand_in) = (self.store.clone(), object.clone());
+        let fetch = Fetch::new(self.clone(), object.clone(), route.into(), request.native.clone(), fetching);
+        tokio::spawn(fetch.run(Some((content, link))));
+
+        let (router, stand_in) = (self.clone(), object.clone());
+        let fallback = Fallback { route, viewer: request.native.clone(), is_first_chunk: false };
         tokio::spawn(async move {
-            head.await.inspect(|stored| store.reconcile(&stand_in, stored));
-            drop(waiting);
+            let hedge = async {
+                let mut hedged_from = None;
+                while hedged_from.replace(after.flight.pending().start) != hedged_from {
+                    router.hedge_read(&stand_in, &after.flight, fallback.clone()).await;
+                }
+                pending().await
+            };
+            let stored = tokio::select! { stored = head => stored, never = hedge => never };
+            stored.inspect(|stored| router.store.reconcile(&stand_in, stored));
+            drop(before);
         });
-        Some(Located { interest: Some(interest), ..Located::new(object, Path::Miss, link) })
+        Some(Located { interest: Some(interest), ..Located::new(object, Path::Miss, route) })
     }
 
-    /// Ends only if the link gives the batch that is `asked` for, of a version that can be recognised.
-    async fn hedge_head(&self, request: &Request, link: LinkId, asked: Span) -> Content {
+    /// Ends only if a link gives the batch that is `asked` for, of a version that can be recognised.
+    async fn hedge_head(self: &Arc<Self>, request: &Request, asked: Span) -> (Content, LinkId) {
         let deadline = self.hedging.deadline(asked.start == Offset(0));
         if let Some(deadline) = deadline {
             tokio::time::sleep(deadline).await;
         }
-        if !self.may_hedge(link, deadline) {
+        if !self.may_hedge(request.route, deadline) {
             return pending().await;
         }
         let (answer, answered) = oneshot::channel();
-        let (upstream, request) = (self.links[link.0].upstream.clone(), request.clone());
+        let (router, request) = (self.clone(), request.clone());
         tokio::spawn(async move {
             let ask =
                 Ask { name: &request.name, span: asked, purpose: Purpose::Discover, viewer: &request.native };
-            if let Ok(Reply::Content(content)) = upstream.ask(ask).await
+            if let Ok((Reply::Content(content), link)) = router.ask(Way::for_hedge(request.route), ask).await
                 && content.identity.validator.is_some()
-                && content.span.start == asked.start
+                && (content.keep, &content.fork, content.span.start) == (Keep::Anywhere, &None, asked.start)
                 && content.span.contains(asked.start)
                 && content.span.end <= asked.end
-                && let Err(too_late) = answer.send(content)
+                && let Err((too_late, _)) = answer.send((content, link))
             {
                 // Reading to the end returns the connection to its pool.
                 too_late.body.take_while(|piece| std::future::ready(piece.is_ok())).count().await;
             }
         });
         match answered.await {
-            Ok(content) => content,
+            Ok(answer) => answer,
             Err(_) => pending().await,
         }
     }
 
-    fn may_hedge(&self, link: LinkId, deadline: Option<Duration>) -> bool {
-        let decision = self.hedging.decide(self.links[link.0].price, deadline);
+    fn may_hedge(&self, route: RouteId, deadline: Option<Duration>) -> bool {
+        let decision = self.hedging.decide(self.likely_price(route), deadline);
         self.metrics.slow_reads[decision].inc();
         matches!(decision, SlowRead::Hedged | SlowRead::Parallel)
     }

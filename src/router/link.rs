@@ -8,20 +8,26 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 
 use crate::name::{Name, Span};
-use crate::policy::Price;
 use crate::store::{Description, Identity, Object};
 
 /// A link's position in the settings.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct LinkId(pub usize);
 
-pub struct Link {
-    pub price: Price,
-    pub upstream: Arc<dyn Upstream>,
+/// A viewer's request in its own protocol. The router mostly carries it from one face to another.
+pub trait Asker: Any + Send + Sync {
+    /// What sets this viewer's variant apart, for a name that has variants by `rule`.
+    fn selector(&self, _rule: &[u8]) -> Vec<u8> {
+        Vec::new()
+    }
+
+    /// Whether it says who it is, so that an origin may answer it otherwise than others.
+    fn has_credentials(&self) -> bool {
+        false
+    }
 }
 
-/// A viewer's request in its own protocol. The router only carries it from one face to another.
-pub type Native = Arc<dyn Any + Send + Sync>;
+pub type Native = Arc<dyn Asker>;
 
 /// An upstream's answer in its own protocol, for one viewer alone.
 pub type PrivateAnswer = Box<dyn Any + Send>;
@@ -34,6 +40,7 @@ pub trait Upstream: Send + Sync {
 #[derive(Clone, Copy)]
 pub struct Ask<'a> {
     pub name: &'a Name,
+    /// [`Span::ALL`] asks for no part in particular.
     pub span: Span,
     pub purpose: Purpose<'a>,
     pub viewer: &'a Native,
@@ -55,22 +62,39 @@ pub enum Reply {
     Unchanged(Description),
     /// The object ends before the span, which does not start at 0.
     PastEnd,
-    /// An answer that may not be stored or shared, an error among them.
+    /// An answer that may not be stored or shared.
     Private {
         /// Whether it shows that a stored version is no longer the object.
         supersedes: bool,
+        /// Whether the next answers are likely to be private too.
+        is_lasting: bool,
         /// `None` if it would not answer the viewer's own request.
         answer: Option<PrivateAnswer>,
     },
+    /// The origin says that it has failed. Inside is what to serve if nothing better can be had.
+    Error(Box<Reply>),
 }
 
 pub struct Content {
+    /// Its length may be [`Identity::UNKNOWN_LENGTH`]. Then the end of the body is the object's.
     pub identity: Identity,
     pub description: Description,
+    pub keep: Keep,
+    /// The rule by which the name has variants, if its name was asked without that rule or with a lesser one.
+    pub fork: Option<Bytes>,
     /// What the body holds: the first byte that was asked for, if the object has it, but perhaps less than
     /// the rest, or more. Without a validator it is the whole object.
     pub span: Span,
     pub body: BoxStream<'static, Result<Bytes, Failure>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Keep {
+    Anywhere,
+    /// It will be outdated before an SSD could repay the write.
+    InRam,
+    /// It is only for those who are waiting for it.
+    Nowhere,
 }
 
 /// Why bytes could not be had.
@@ -94,4 +118,8 @@ pub enum Failure {
     Lost,
     #[error("every buffer is in use")]
     Overloaded,
+    #[error("too many requests are waiting for the origin")]
+    TooManyFetches,
+    #[error("the request's body is malformed, stalled or broke off")]
+    ViewerFailed,
 }

@@ -1,24 +1,30 @@
-//! From a name to a fresh object: RAM first, then the SSD, then the link.
+//! From a name to an object that may be served: RAM first, then the SSD, then the link.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use tokio::sync::oneshot;
 
-use super::fetch::{self, Fetch};
-use super::flight::{Flight, Interest, Source};
-use super::link::{Ask, Content, Failure, LinkId, PrivateAnswer, Purpose, Reply};
+use super::fib::RouteId;
+use super::flight::Interest;
+use super::link::{Ask, Failure, Keep, PrivateAnswer, Purpose, Reply};
+use super::pit::PendingLookup;
 use super::{Request, Router, Wanted};
 use crate::name::{BatchNo, Offset, Span};
 use crate::store::{Object, Timestamp};
 
+/// A lookup takes two steps if its name has variants, and starts over if that or a purge comes to light
+/// while it waits.
+const MAX_STEPS: usize = 8;
+
 pub enum Found {
     Object(Located),
-    /// The answer is not for sharing. Without `answer`, the face has to ask the link itself.
-    Private {
-        link: LinkId,
-        answer: Option<PrivateAnswer>,
-    },
+    /// The answer is not for sharing. Without one, the face has to ask the link itself.
+    Private(Option<PrivateAnswer>),
 }
+
+/// `None` tells a waiter to start over.
+pub type Outcome = Result<Option<Found>, Failure>;
 
 /// An object, and how it was come by.
 #[derive(Clone)]
@@ -27,14 +33,16 @@ pub struct Located {
     pub path: Path,
     /// Whether another viewer's request did the work.
     pub collapsed: bool,
-    pub(super) link: LinkId,
+    pub(super) route: RouteId,
     /// In the fetch that discovered the object.
     pub(super) interest: Option<Interest>,
+    /// Whether what is fetched for this viewer goes to the SSD, if that is settled.
+    pub(super) admitted: Option<bool>,
 }
 
 impl Located {
-    pub(super) fn new(object: Arc<Object>, path: Path, link: LinkId) -> Self {
-        Self { object, path, collapsed: false, link, interest: None }
+    pub(super) fn new(object: Arc<Object>, path: Path, route: RouteId) -> Self {
+        Self { object, path, collapsed: false, route, interest: None, admitted: None }
     }
 }
 
@@ -50,73 +58,152 @@ pub enum Path {
     Revalidated,
     /// What was stored had expired or was incomplete, and this is a new version.
     Replaced,
+    /// It has expired, and stands in for an origin that has failed.
+    Stale,
 }
 
 impl Router {
     pub async fn find(self: &Arc<Self>, request: &Request) -> Result<Found, Failure> {
-        let link = self.link_for(&request.name)?;
-        if let Some(object) = self.store.object(&request.name)
-            && object.is_fresh(Timestamp::now())
-            && self.can_complete(&object, request.wanted)
-        {
-            return Ok(located(object, Path::Ram, link));
+        let mut step = Cow::Borrowed(request);
+        for _ in 0..MAX_STEPS {
+            let in_ram = self.store.object(&step.name);
+            let found = match in_ram.filter(|object| self.may_serve(object, &step)) {
+                Some(object) => Some(Found::Object(Located::new(object, Path::Ram, request.route))),
+                None => self.await_lookup(&step).await?,
+            };
+            step = match found {
+                Some(Found::Object(fork)) if fork.object.is_fork() => {
+                    self.store.touch(&fork.object, BatchNo(0));
+                    let Some(name) = self.variant_name(&fork.object, request) else { break };
+                    Cow::Owned(Request { name, ..request.clone() })
+                }
+                Some(Found::Object(stored))
+                    if stored.path == Path::Disk && !self.may_serve(&stored.object, &step) =>
+                {
+                    step
+                }
+                Some(found) => return Ok(found),
+                None => Cow::Borrowed(request),
+            };
+        }
+        Ok(Found::Private(None))
+    }
+
+    /// Whether it may be served without waiting for the origin. If it has expired, this starts its refresh.
+    fn may_serve(self: &Arc<Self>, object: &Object, request: &Request) -> bool {
+        if object.is_fork() {
+            return true;
+        }
+        let overdue = object.overdue(Timestamp::now(), request.max_age);
+        let may_serve = overdue.is_none_or(|overdue| overdue < object.description().grace.while_refreshing)
+            && self.can_complete(object, request.wanted);
+        if may_serve && overdue.is_some() {
+            self.refresh_in_background(request);
+        }
+        may_serve
+    }
+
+    async fn await_lookup(self: &Arc<Self>, request: &Request) -> Outcome {
+        // Answers that cannot be shared must not queue behind one another.
+        if self.pit.passes(request) {
+            return Box::pin(self.look_up(request, true)).await.map(Some);
         }
         let (waiter, found) = oneshot::channel();
-        if let Some(mut pending) = self.pit.await_lookup(&request.name, waiter) {
+        if let Some(pending) = self.pit.await_lookup(&request.name, waiter) {
             // A task of its own, so that the first viewer can leave without taking the others' answer along.
-            let (router, request) = (self.clone(), request.clone());
-            tokio::spawn(async move {
-                let result = router.look_up(&request, link).await;
-                let mut waiters = pending.finish().into_iter();
-                let first = waiters.next();
-                waiters.for_each(|waiter| drop(waiter.send(copy_for_another(&result))));
-                drop(first.map(|waiter| waiter.send(result)));
-            });
+            tokio::spawn(self.clone().look_up_for_all(request.clone(), pending));
         }
         found.await.unwrap_or(Err(Failure::Overloaded))
     }
 
-    async fn look_up(self: &Arc<Self>, request: &Request, link: LinkId) -> Result<Found, Failure> {
+    pub(super) async fn look_up_for_all(self: Arc<Self>, request: Request, mut pending: PendingLookup) {
+        let result = self.look_up(&request, false).await;
+        let mut waiters = pending.finish().into_iter();
+        let first = waiters.next();
+        for waiter in waiters {
+            let _ = waiter.send(result.as_ref().map_err(Failure::clone).map(|found| match found {
+                // It may be another viewer's variant, or have been purged since this viewer came.
+                Found::Object(Located { object, .. })
+                    if object.name != request.name || object.is_retired() =>
+                {
+                    None
+                }
+                Found::Object(located) => Some(Found::Object(Located { collapsed: true, ..located.clone() })),
+                Found::Private(_) => Some(Found::Private(None)),
+            }));
+        }
+        drop(first.map(|waiter| waiter.send(result.map(Some))));
+    }
+
+    async fn look_up(self: &Arc<Self>, request: &Request, is_passing: bool) -> Result<Found, Failure> {
+        let found =
+            |object: &Arc<Object>, path| Ok(Found::Object(Located::new(object.clone(), path, request.route)));
         let known = match self.store.object(&request.name) {
             Some(object) => Some((object, Path::Ram)),
-            None => match self.load(request, link).await {
+            None => match self.load(request).await {
                 Some(from_link @ Located { path: Path::Miss, .. }) => return Ok(Found::Object(from_link)),
                 stored => stored.map(|stored| (stored.object, Path::Disk)),
             },
         };
+        let overdue = |object: &Object| object.overdue(Timestamp::now(), request.max_age);
         let purpose = match &known {
+            Some((object, path)) if object.is_fork() => return found(object, *path),
             Some((object, _)) if !self.can_complete(object, request.wanted) => Purpose::Discover,
-            Some((object, path)) if object.is_fresh(Timestamp::now()) => {
-                return Ok(located(object.clone(), *path, link));
+            Some((object, path)) if overdue(object).is_none() => return found(object, *path),
+            // Its waiters start its refresh, once this lookup is out of the way.
+            Some((object, Path::Disk))
+                if overdue(object) < Some(object.description().grace.while_refreshing) =>
+            {
+                return found(object, Path::Disk);
             }
             Some((object, _)) => Purpose::Revalidate(object),
+            None if is_passing && request.wanted != Wanted::WHOLE => return Ok(Found::Private(None)),
             None => Purpose::Discover,
         };
         let known = known.as_ref().map(|(object, _)| object);
-
-        let upstream = &self.links[link.0].upstream;
-        let span = self.first_span(request.wanted);
-        let mut ask = Ask { name: &request.name, span, purpose, viewer: &request.native };
-        let mut reply = upstream.ask(ask).await?;
-        if matches!(reply, Reply::PastEnd) {
-            ask.span = self.first_span(Wanted::Description);
-            reply = upstream.ask(ask).await?;
+        let stand_by = || {
+            let is_in_grace =
+                |object: &&Arc<Object>| overdue(object) < Some(object.description().grace.on_error);
+            known.filter(|_| matches!(purpose, Purpose::Revalidate(_))).filter(is_in_grace)
+        };
+        if let Some(object) = stand_by().filter(|_| self.price_of(request.route).is_none()) {
+            return found(object, Path::Stale);
         }
+
+        // Taken before the question, so that a purge in the meantime covers the answer.
+        let version = self.store.next_version();
+        let span = if is_passing && known.is_none() { Span::ALL } else { self.first_span(request.wanted) };
+        let mut ask = Ask { name: &request.name, span, purpose, viewer: &request.native };
+        let mut outcome = self.ask(request.route.into(), ask).await;
+        if matches!(outcome, Ok((Reply::PastEnd, _))) {
+            ask.span = self.first_span(Wanted::Description);
+            outcome = self.ask(request.route.into(), ask).await;
+        }
+        if let Some(object) = stand_by().filter(|_| matches!(outcome, Err(_) | Ok((Reply::Error(_), _)))) {
+            return found(object, Path::Stale);
+        }
+        let (mut reply, link) = outcome?;
+        if let Reply::Error(error) = reply {
+            reply = *error;
+            // An error does not take the place of content.
+            if let (Reply::Content(content), Some(_)) = (&mut reply, known) {
+                content.keep = Keep::Nowhere;
+            }
+        }
+        self.pit.set_passing(request, matches!(reply, Reply::Private { is_lasting: true, .. }));
         match (reply, known) {
             (Reply::Content(content), _) => {
-                Ok(Found::Object(self.adopt(request, link, known, ask.span, content)))
+                Ok(self.adopt(request, known, version, ask.span, (content, link)))
             }
             (Reply::Unchanged(description), Some(object)) => {
                 self.store.describe(object, description);
-                Ok(located(object.clone(), Path::Revalidated, link))
+                found(object, Path::Revalidated)
             }
-            (Reply::Private { supersedes, answer }, _) => {
-                if let Some(object) = known.filter(|_| supersedes) {
-                    self.store.forget(object);
-                }
-                Ok(Found::Private { link, answer })
+            (Reply::Private { supersedes, answer, .. }, _) => {
+                known.filter(|_| supersedes).inspect(|object| self.store.forget(object));
+                Ok(Found::Private(answer))
             }
-            (Reply::Unchanged(_) | Reply::PastEnd, _) => Err(Failure::Invalid("it answers another question")),
+            _ => Err(Failure::Invalid("it answers another question")),
         }
     }
 
@@ -128,59 +215,16 @@ impl Router {
             Wanted::Last(_) | Wanted::Description => Span::new(0, 1),
         };
         let first = geometry.batch_at(span.start);
-        let end = geometry.batch_after(span.end).min(fetch::request_end(geometry, first));
+        let end = geometry.batch_after(span.end).min(self.request_end(first));
         Span { start: geometry.start_of(first), end: geometry.start_of(end) }
     }
 
-    /// Makes an object of the link's first answer, and starts to take in its body.
-    fn adopt(
-        self: &Arc<Self>,
-        request: &Request,
-        link: LinkId,
-        known: Option<&Arc<Object>>,
-        asked: Span,
-        content: Content,
-    ) -> Located {
-        let (identity, description) = (content.identity.clone(), content.description.clone());
-        let admitted = self.admit(&request.name, link);
-        let confirmed = known.filter(|object| object.identity.is_provably(&identity) && !object.is_retired());
-        let (object, path) = match confirmed {
-            Some(object) => (object.clone(), Path::Revalidated),
-            None => {
-                known.inspect(|outdated| self.store.forget(outdated));
-                let object = self.store.new_version(request.name.clone(), identity, description.clone());
-                (object, if known.is_some() { Path::Replaced } else { Path::Miss })
-            }
-        };
-        let mut located = Located::new(object.clone(), path, link);
-
-        let is_needed = asked.start < Offset(object.length())
-            && (confirmed.is_none() || !self.store.holds(&object, self.store.geometry.batch_at(asked.start)));
-        let fetch = is_needed.then(|| {
-            let span = fetch::span_to_take(self.store.geometry, asked, &content);
-            let flight = Flight::new(Source::Link { admitted }, span, asked.start);
-            let (pending, interest) = self.pit.with_flights(object.id, |flights| flights.add(flight));
-            located.interest = Some(interest);
-            Fetch::new(self.clone(), object.clone(), link, request.native.clone(), pending)
-        });
-        // Listed only now, so that whoever finds the object finds its flight too.
-        match confirmed {
-            Some(_) => self.store.describe(&object, description),
-            None => self.store.list(&object),
-        }
-        if let Some(fetch) = fetch {
-            tokio::spawn(fetch.run(Some(content)));
-        } else if admitted && object.length() == 0 {
-            self.store.write_empty(&object);
-        }
-        located
-    }
-
-    /// Without a validator a gap cannot be fetched, so such an object serves only what is here or on its way.
-    fn can_complete(&self, object: &Object, wanted: Wanted) -> bool {
-        if object.identity.validator.is_some() {
+    /// An object whose gaps cannot be fetched serves only what is here or on its way.
+    pub fn can_complete(&self, object: &Object, wanted: Wanted) -> bool {
+        if object.can_fetch_parts() {
             return true;
         }
+        let wanted = if object.is_growing() { Wanted::WHOLE } else { wanted };
         let (geometry, span) = (self.store.geometry, wanted.within(object.length()));
         if self.store.start_of(object).is_some_and(|start| span.end.0 <= start.len() as u64) {
             return true;
@@ -189,19 +233,11 @@ impl Router {
         let last = Offset(span.end.0.saturating_sub(1));
         let coming =
             self.pit.with_flights(object.id, |flights| flights.bringing(last).map(|flight| flight.pending()));
-        let end: BatchNo = geometry.batch_after(coming.map_or(span.end, |coming| coming.start));
+        let end = coming.map_or(span.end, |coming| coming.start).min(Offset(object.length()));
         span.is_empty()
-            || geometry.batch_at(span.start).until(end).all(|batch| self.store.holds(object, batch))
-    }
-}
-
-fn located(object: Arc<Object>, path: Path, link: LinkId) -> Found {
-    Found::Object(Located::new(object, path, link))
-}
-
-fn copy_for_another(result: &Result<Found, Failure>) -> Result<Found, Failure> {
-    match result.as_ref().map_err(Failure::clone)? {
-        Found::Object(located) => Ok(Found::Object(Located { collapsed: true, ..located.clone() })),
-        Found::Private { link, .. } => Ok(Found::Private { link: *link, answer: None }),
+            || geometry
+                .batch_at(span.start)
+                .until(geometry.batch_after(end))
+                .all(|batch| self.store.holds(object, batch))
     }
 }

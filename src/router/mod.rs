@@ -3,36 +3,44 @@
 //! A request takes two steps. [`Router::find`] turns a name into a fresh object, and a [`Reader`] then takes
 //! the wanted bytes from wherever they are, reading ahead as it goes.
 
+mod adoption;
 mod disk_read;
 mod fetch;
 mod fib;
 mod flight;
 mod hedge;
+mod intake;
 mod link;
 mod lookup;
 mod pit;
 mod prefetch;
 mod reader;
+mod rescue;
+mod strategy;
 mod supply;
 #[cfg(test)]
 mod trials;
+mod warming;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
 pub use fetch::REQUEST_BYTES;
-pub use link::{Ask, Content, Failure, LinkId, Native, Purpose, Reply, Upstream};
+pub use fib::{Fib, RouteId};
+pub use link::{Ask, Asker, Content, Failure, Keep, LinkId, Native, Purpose, Reply, Upstream};
 pub use lookup::{Found, Located, Path};
 pub use reader::Reader;
+pub use strategy::Way;
 
-use self::fib::Fib;
 use self::hedge::Hedging;
-use self::link::Link;
+use self::intake::Intake;
 use self::pit::Pit;
+use self::strategy::Link;
 use crate::config::Settings;
 use crate::metrics::{Admitted, Metrics, Tier};
-use crate::name::{BatchNo, Name, Offset, Span};
+use crate::name::{BatchNo, Name, Span};
 use crate::policy::{Admission, Price};
 use crate::store::{Object, Store};
 
@@ -40,6 +48,11 @@ use crate::store::{Object, Store};
 pub struct Request {
     pub name: Name,
     pub wanted: Wanted,
+    pub route: RouteId,
+    /// An older object counts as expired.
+    pub max_age: Option<Duration>,
+    /// A push stores what it fetches itself.
+    pub is_push: bool,
     pub native: Native,
 }
 
@@ -55,7 +68,7 @@ pub enum Wanted {
 }
 
 impl Wanted {
-    pub const WHOLE: Self = Self::Span(Span { start: Offset(0), end: Offset(u64::MAX) });
+    pub const WHOLE: Self = Self::Span(Span::ALL);
 
     /// Empty if an object of `length` has none of them.
     pub fn within(self, length: u64) -> Span {
@@ -70,7 +83,9 @@ impl Wanted {
 pub struct Router {
     pub store: Arc<Store>,
     pub metrics: Arc<Metrics>,
-    fib: Fib,
+    /// For each route, its links by price.
+    routes: Vec<Vec<LinkId>>,
+    intake: Intake,
     pit: Arc<Pit>,
     links: Vec<Link>,
     admission: Mutex<Admission>,
@@ -86,19 +101,19 @@ impl Router {
         metrics: Arc<Metrics>,
     ) -> Arc<Self> {
         let prices: Vec<_> = settings.links.iter().map(|link| Price(link.price.0)).collect();
+        let links = settings.links.iter().zip(upstreams).zip(&metrics.links);
         Arc::new(Self {
+            routes: settings.routes.iter().map(|route| strategy::by_price(route, &settings.links)).collect(),
+            intake: Intake::new(store.swap.pool.capacity(), settings.links.len()),
+            pit: Arc::default(),
+            links: links
+                .map(|((link, upstream), metrics)| Link::new(link, upstream, metrics.up.clone()))
+                .collect(),
             store,
             metrics,
-            fib: Fib::new(&settings.routes, &settings.links),
-            pit: Arc::default(),
-            links: prices.iter().zip(upstreams).map(|(&price, upstream)| Link { price, upstream }).collect(),
             admission: Mutex::new(Admission::new(&settings.admission, &prices)),
             hedging: Hedging::new(&settings.hedge),
         })
-    }
-
-    pub fn link_for(&self, name: &Name) -> Result<LinkId, Failure> {
-        self.fib.link_for(name).ok_or(Failure::NoRoute)
     }
 
     /// The fastest local tier that has the object's first byte.
@@ -119,9 +134,9 @@ impl Router {
     }
 
     /// Decides whether a fetch goes to the SSD.
-    fn admit(&self, name: &Name, link: LinkId) -> bool {
+    fn admit(&self, name: &Name, price: Price) -> bool {
         let decision = match self.store.has_free_room(name) {
-            Ok(has_room) => self.admission.lock().decide(self.links[link.0].price, has_room, rand::random()),
+            Ok(has_room) => self.admission.lock().decide(price, has_room, rand::random()),
             Err(refusal) => refusal,
         };
         self.metrics.admissions[decision].inc();

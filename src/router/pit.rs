@@ -3,24 +3,34 @@
 //! The SSD and the links answer it alike. An entry leaves with the task that serves it, however that ends.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use dashmap::DashMap;
 use dashmap::mapref::entry::Entry;
+use hashlink::LinkedHashMap;
+use parking_lot::Mutex;
 use tokio::sync::oneshot;
+use tokio::time::Instant;
 
+use super::Request;
 use super::flight::{Flight, Interest};
-use super::link::Failure;
-use super::lookup::Found;
+use super::lookup::Outcome;
 use crate::name::{Name, Offset};
 use crate::store::ObjectId;
 
-pub type LookupWaiter = oneshot::Sender<Result<Found, Failure>>;
+pub type LookupWaiter = oneshot::Sender<Outcome>;
+
+/// So many names are remembered, for so long, as having answers that cannot be shared.
+const MAX_PASSES: usize = 16_384;
+const PASS_LIFETIME: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 pub struct Pit {
     /// The first waiter is the one whose request started the lookup.
     lookups: DashMap<Name, Vec<LookupWaiter>>,
     flights: DashMap<ObjectId, Vec<Arc<Flight>>>,
+    /// By a hash. A collision only keeps a few requests from being collapsed.
+    passes: Mutex<LinkedHashMap<u64, Instant>>,
 }
 
 /// An object's flights, locked.
@@ -51,6 +61,27 @@ impl Pit {
         (waiters.len() == 1).then(|| PendingLookup { pit: self.clone(), name: Some(name.clone()) })
     }
 
+    /// Like [`Self::await_lookup`], but only if no lookup of the name is under way.
+    pub fn begin_lookup(self: &Arc<Self>, name: &Name, waiter: LookupWaiter) -> Option<PendingLookup> {
+        let Entry::Vacant(vacant) = self.lookups.entry(name.clone()) else { return None };
+        vacant.insert(vec![waiter]);
+        Some(PendingLookup { pit: self.clone(), name: Some(name.clone()) })
+    }
+
+    /// Whether the last answer to such a request was for one viewer alone.
+    pub fn passes(&self, request: &Request) -> bool {
+        self.passes.lock().get(&pass_key(request)).is_some_and(|since| since.elapsed() < PASS_LIFETIME)
+    }
+
+    pub fn set_passing(&self, request: &Request, passes: bool) {
+        let (key, mut all) = (pass_key(request), self.passes.lock());
+        all.remove(&key);
+        all.extend(passes.then(|| (key, Instant::now())));
+        if all.len() > MAX_PASSES {
+            all.pop_front();
+        }
+    }
+
     /// No other flight of the object can begin while `decide` runs. It must not drop a [`PendingFlight`].
     pub fn with_flights<T>(self: &Arc<Self>, object: ObjectId, decide: impl FnOnce(&mut Flights) -> T) -> T {
         let mut entry = match self.flights.entry(object) {
@@ -67,6 +98,11 @@ impl Pit {
     pub fn entries(&self) -> usize {
         self.lookups.len() + self.flights.iter().map(|flights| flights.len()).sum::<usize>()
     }
+}
+
+/// What viewers with credentials get says nothing of what the others will.
+fn pass_key(request: &Request) -> u64 {
+    xxhash_rust::xxh3::xxh3_64_with_seed(request.name.as_bytes(), request.native.has_credentials().into())
 }
 
 pub struct PendingLookup {

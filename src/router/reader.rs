@@ -10,14 +10,16 @@ use std::task::{Context, Poll, ready};
 use std::time::Instant;
 
 use bytes::Bytes;
+use futures_util::stream::{BoxStream, StreamExt};
 
 use super::Router;
 use super::flight::{Source, Wait};
 use super::link::{Failure, Native};
 use super::lookup::{Located, Path};
+use super::rescue::{Given, Rescue};
 use super::supply::Supply;
 use crate::metrics::Tier;
-use crate::name::{BatchNo, Span};
+use crate::name::{BatchNo, Offset, Span};
 use crate::store::Buffer;
 
 /// When a pool lends no more, a viewer gets copies of this size instead.
@@ -36,18 +38,32 @@ pub struct Reader {
     attempts: u32,
     /// Bytes from `rest.start` on that [`Self::begin`] found.
     first: Option<(Buffer, Tier)>,
+    /// Only where a gap could not be fetched...
+    given: Option<Box<Given>>,
+    /// ...and once there is one, where the rest comes from.
+    rescue: Option<BoxStream<'static, Result<Bytes, Failure>>>,
+    is_counted: bool,
 }
 
 impl Reader {
-    /// `span` is not empty, and lies within the object.
+    /// `span` lies within the object, or has no end if that is growing.
     pub fn new(router: Arc<Router>, located: Located, viewer: Native, span: Span) -> Self {
         // A request for any part keeps the head, which is stored with the first run.
         let geometry = router.store.geometry;
         if located.path != Path::Miss && geometry.batch_at(span.start) >= geometry.run_end(BatchNo(0)) {
             router.store.touch(&located.object, BatchNo(0));
         }
+        let may_need_rescue = !located.object.can_fetch_parts() && span.end.0 > geometry.start_bytes;
+        let given = may_need_rescue.then(|| Box::new(Given::new(span.start)));
         let supply = Supply::new(router, located, viewer, span);
-        Self { supply, rest: span, entered: None, waiting: None, attempts: 0, first: None }
+        let (entered, waiting, first, rescue) = (None, None, None, None);
+        Self { supply, rest: span, entered, waiting, attempts: 0, first, given, rescue, is_counted: true }
+    }
+
+    /// For bytes that go to no viewer.
+    pub(super) fn uncounted(mut self) -> Self {
+        self.is_counted = false;
+        self
     }
 
     /// The viewer is known to take so many bytes at a time.
@@ -58,37 +74,71 @@ impl Reader {
     /// Waits until the first byte is at hand, so that the face can still send an error, and tells where
     /// that byte was.
     pub async fn begin(&mut self) -> Result<Tier, Failure> {
-        let (bytes, tier) = match self.start_from_sov() {
-            Some(start) => (start, Tier::Sov),
+        self.first = match self.start_from_sov() {
+            Some(start) => Some((start, Tier::Sov)),
             None => poll_fn(|context| self.poll_bytes(context)).await?,
         };
-        self.first = Some((bytes, tier));
-        Ok(tier)
+        Ok(self.first.as_ref().map_or(Tier::Upstream, |(_, tier)| *tier))
     }
 
-    pub fn remaining_bytes(&self) -> u64 {
-        self.rest.bytes()
+    /// `None` while the object is growing.
+    pub fn remaining_bytes(&self) -> Option<u64> {
+        let (object, Span { start, end }) = (&self.supply.object, self.rest);
+        (!object.is_growing() || start >= end).then(|| end.min(Offset(object.length())) - start)
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.remaining_bytes() == Some(0)
+    }
+
+    pub async fn next_piece(&mut self) -> Option<Result<Bytes, Failure>> {
+        poll_fn(|context| self.poll_piece(context)).await
     }
 
     pub fn poll_piece(&mut self, context: &mut Context<'_>) -> Poll<Option<Result<Bytes, Failure>>> {
-        if self.rest.is_empty() {
-            return Poll::Ready(None);
-        }
-        let found = match self.first.take() {
-            Some(first) => Ok(first),
-            None => ready!(self.poll_bytes(context)),
+        let piece = match (&mut self.rescue, self.first.take()) {
+            (Some(rescue), _) => {
+                let piece = ready!(rescue.poll_next_unpin(context));
+                self.rest.end = if piece.is_none() { self.rest.start } else { self.rest.end };
+                piece.map(|piece| piece.inspect(|piece| self.count(piece, Tier::Upstream)))
+            }
+            (None, Some((bytes, tier))) => Some(Ok(self.hand_over(bytes, tier))),
+            (None, None) => match ready!(self.poll_bytes(context)) {
+                Err(Failure::Lost) if self.begin_rescue() => return self.poll_piece(context),
+                found => {
+                    found.transpose().map(|found| found.map(|(bytes, tier)| self.hand_over(bytes, tier)))
+                }
+            },
         };
-        if let Err(failure) = &found {
+        if let Some(Err(failure)) = &piece {
             tracing::warn!(name = %self.supply.object.name, at = self.rest.start.0, "a response was cut off: {failure}");
-            self.supply.router.metrics.aborted_responses.inc();
+            self.supply.router.metrics.aborted_responses.inc_by(self.is_counted.into());
         }
-        Poll::Ready(Some(found.map(|(bytes, tier)| self.hand_over(bytes, tier))))
+        Poll::Ready(piece)
+    }
+
+    /// Only once bytes have been given that the new download can be held against.
+    fn begin_rescue(&mut self) -> bool {
+        let Supply { router, object, route, viewer, .. } = &self.supply;
+        self.rescue =
+            self.given.take().filter(|given| !given.span.is_empty() && self.is_counted).map(|given| {
+                let end = self.rest.end.min(Offset(object.length()));
+                Rescue {
+                    router: router.clone(),
+                    object: object.clone(),
+                    route: *route,
+                    viewer: viewer.clone(),
+                    given,
+                }
+                .until(end)
+            });
+        self.rescue.is_some()
     }
 
     /// The next piece, if it is in Swap and sockets do not hold much of that already.
     pub fn ready_piece(&mut self) -> Option<Bytes> {
         let store = &self.supply.router.store;
-        if self.rest.is_empty() || !store.swap.pool.lends_freely() {
+        if self.is_done() || self.rescue.is_some() || !store.swap.pool.lends_freely() {
             return None;
         }
         let (bytes, tier) = self.look_in_swap(store.geometry.batch_at(self.rest.start))?;
@@ -112,7 +162,7 @@ impl Reader {
         let start = store.start_of(object)?;
         let kept = Span::new(0, start.len() as u64);
         let next = store.geometry.batch_at(kept.end);
-        if self.rest.end > kept.end && !store.holds(object, next) {
+        if self.rest.end.0.min(object.length()) > kept.end.0 && !store.holds(object, next) {
             return None;
         }
         let is_whole = kept.bytes() == object.length();
@@ -123,20 +173,23 @@ impl Reader {
         Some(start.slice(self.rest.start.0 as usize..kept.end.0 as usize))
     }
 
-    /// The bytes from `rest.start` on, as far as their batch has them.
-    fn poll_bytes(&mut self, context: &mut Context<'_>) -> Poll<Result<(Buffer, Tier), Failure>> {
+    /// The bytes from `rest.start` on, as far as their batch has them; `None` at the end.
+    fn poll_bytes(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<(Buffer, Tier)>, Failure>> {
         loop {
             if let Some((wait, source)) = &mut self.waiting {
                 let answer = ready!(Pin::new(wait).poll(context));
                 let tier = if *source == Source::Disk { Tier::Disk } else { Tier::Upstream };
                 self.waiting = None;
                 match answer {
-                    Ok(Ok(bytes)) => return Poll::Ready(Ok((bytes, tier))),
+                    Ok(Ok(bytes)) => return Poll::Ready(Ok(Some((bytes, tier)))),
                     // The origin may have refused another viewer's credentials, and not this one's.
                     Ok(Err(Failure::Refused)) if self.attempts == 1 => {}
                     Ok(Err(failure)) => return Poll::Ready(Err(failure)),
                     Err(_look_again) => {}
                 }
+            }
+            if self.is_done() {
+                return Poll::Ready(Ok(None));
             }
             let batch = self.enter();
             let in_swap = self.look_in_swap(batch);
@@ -149,7 +202,7 @@ impl Reader {
             }
             self.supply.read_ahead(batch + 1);
             if let Some(found) = in_swap {
-                return Poll::Ready(Ok(found));
+                return Poll::Ready(Ok(Some(found)));
             }
         }
     }
@@ -161,6 +214,7 @@ impl Reader {
             store.keep_start(object, &bytes);
         }
         let (from, to) = ((offset - store.geometry.start_of(batch)) as usize, bytes.len());
+        (from < to).then_some(())?;
         Some((
             bytes.slice(from..to),
             if self.supply.is_from_link(offset) { Tier::Upstream } else { Tier::Swap },
@@ -191,19 +245,26 @@ impl Reader {
             .slice(0..wanted)
             .lend()
             .unwrap_or_else(|bytes| Bytes::copy_from_slice(&bytes[..wanted.min(COPY_BYTES)]));
-        self.rest.start = self.rest.start + piece.len() as u64;
+        self.given.iter_mut().for_each(|given| given.add(&piece));
+        self.count(&piece, tier);
         self.attempts = 0;
         if let Some((_, last_piece)) = &mut self.entered {
             *last_piece = Instant::now();
         }
-        self.supply.router.metrics.served_bytes[tier].inc_by(piece.len() as u64);
         piece
+    }
+
+    fn count(&mut self, piece: &Bytes, tier: Tier) {
+        self.rest.start = self.rest.start + piece.len() as u64;
+        if self.is_counted {
+            self.supply.router.metrics.served_bytes[tier].inc_by(piece.len() as u64);
+        }
     }
 }
 
 impl Drop for Reader {
     fn drop(&mut self) {
-        if !self.rest.is_empty() {
+        if !self.is_done() {
             self.supply.abandon();
         }
     }

@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use super::Router;
 use super::disk_read::DiskRead;
-use super::fetch::{self, Fetch};
+use super::fetch::Fetch;
+use super::fib::RouteId;
 use super::flight::{Flight, Interest, Source, Wait};
 use super::hedge::Fallback;
-use super::link::{Failure, LinkId, Native};
+use super::link::{Failure, Native};
 use super::lookup::{Located, Path};
 use super::pit::Flights;
 use super::prefetch::{TRIGGER_CHUNKS, Window};
@@ -38,8 +39,8 @@ pub struct Supply {
     pub router: Arc<Router>,
     pub object: Arc<Object>,
     pub window: Window,
-    link: LinkId,
-    viewer: Native,
+    pub route: RouteId,
+    pub viewer: Native,
     /// What the response holds. Its first batch cannot be read ahead, so that batch's fate is not counted.
     response: Span,
     /// The batch that the viewer is in.
@@ -57,10 +58,10 @@ impl Supply {
     pub fn new(router: Arc<Router>, located: Located, viewer: Native, response: Span) -> Self {
         let geometry = router.store.geometry;
         let current = geometry.batch_at(response.start);
-        let Located { object, link, mut interest, path, .. } = located;
-        if interest.is_none() && object.identity.validator.is_none() {
+        let Located { object, route, mut interest, path, admitted, .. } = located;
+        if interest.is_none() && !object.can_fetch_parts() {
             // No other fetch can replace this one, so it must not stop when its first viewer leaves.
-            let last = Offset(response.end.0.saturating_sub(1));
+            let last = Offset(response.end.0.min(object.length()).saturating_sub(1));
             interest =
                 router.pit.with_flights(object.id, |flights| flights.bringing(last).map(Interest::new));
         }
@@ -68,13 +69,13 @@ impl Supply {
             router,
             object,
             window: Window::new(geometry),
-            link,
+            route,
             viewer,
             response,
             current,
             frontier: current,
             interests: Vec::new(),
-            admitted: None,
+            admitted,
             read_head: path == Path::Disk,
         };
         interest
@@ -114,6 +115,7 @@ impl Supply {
                 Ok(Some(wait))
             }
             Supplied::InSwap | Supplied::NotNow => Ok(None),
+            Supplied::Lost if offset.0 >= self.object.length() => Ok(None),
             Supplied::Lost => {
                 self.router.store.forget(&self.object);
                 Err(Failure::Lost)
@@ -148,7 +150,7 @@ impl Supply {
     /// The viewer has left in the middle of its response. What was brought for it loses its protection.
     pub fn abandon(&mut self) {
         let store = &self.router.store;
-        let most = fetch::request_end(store.geometry, self.horizon());
+        let most = self.horizon() + store.geometry.batches_in(super::REQUEST_BYTES);
         let ends =
             self.interests.iter().map(|interest| store.geometry.batch_after(interest.span.end).min(most));
         let end = ends.fold(self.frontier, BatchNo::max);
@@ -190,10 +192,14 @@ impl Supply {
                     let read = self.plan_read(flights, stored, batch, is_needed).ok_or(Supplied::NotNow)?;
                     (Source::Disk, batch + read.standings.len() as u64, Work::Read(read))
                 }
-                None if object.identity.validator.is_none() => return Err(Supplied::Lost),
+                None if !object.can_fetch_parts() || geometry.start_of(batch).0 >= object.length() => {
+                    return Err(Supplied::Lost);
+                }
                 None => {
                     let end = self.plan_fetch(flights, batch, is_needed).ok_or(Supplied::NotNow)?;
-                    let admitted = self.admitted.unwrap_or_else(|| router.admit(&object.name, self.link));
+                    let admitted = self
+                        .admitted
+                        .unwrap_or_else(|| router.admit(&object.name, router.likely_price(self.route)));
                     (Source::Link { admitted }, end, Work::Fetch)
                 }
             };
@@ -214,11 +220,11 @@ impl Supply {
                     && batch == BatchNo(0)
                     && !self.read_head
                     && store.start_of(&object).is_none();
-                let fallback = Fallback { link: self.link, viewer: self.viewer.clone(), is_first_chunk };
+                let fallback = Fallback { route: self.route, viewer: self.viewer.clone(), is_first_chunk };
                 tokio::spawn(read.run(router.clone(), pending, fallback))
             }
             Work::Fetch => tokio::spawn(
-                Fetch::new(router.clone(), object, self.link, self.viewer.clone(), pending).run(None),
+                Fetch::new(router.clone(), object, self.route.into(), self.viewer.clone(), pending).run(None),
             ),
         };
         Supplied::Coming(interest)
@@ -272,11 +278,12 @@ impl Supply {
     /// The end of the gap that starts at `first`, as far as one request and this response go.
     fn plan_fetch(&self, flights: &Flights, first: BatchNo, is_needed: bool) -> Option<BatchNo> {
         let (store, geometry) = (&self.router.store, self.router.store.geometry);
-        let end = geometry.batch_after(self.response.end).min(fetch::request_end(geometry, first));
+        let end = geometry.batch_after(self.response.end).min(self.router.request_end(first));
         if !is_needed
             && (first >= end
                 || first == self.current
-                || first - self.current > geometry.batches_in(LINK_LEAD_BYTES))
+                || first - self.current
+                    > if self.router.intake.is_crowded() { 1 } else { geometry.batches_in(LINK_LEAD_BYTES) })
         {
             return None;
         }

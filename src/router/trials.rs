@@ -1,6 +1,5 @@
 //! The router between slow or failing disks and a link, in virtual time.
 
-use std::future::poll_fn;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -42,12 +41,16 @@ impl Upstream for Origin {
             Ok(Reply::Content(Content {
                 identity: Identity { length, validator: Some(version.to_string().into()) },
                 description: (*Object::named("").description()).clone(),
+                keep: Keep::Anywhere,
+                fork: None,
                 span,
                 body: stream::iter([Ok(Bytes::from(self.bytes(ask.name, span)))]).boxed(),
             }))
         })
     }
 }
+
+impl Asker for () {}
 
 struct Trial {
     rig: Rig,
@@ -94,7 +97,18 @@ impl Trial {
     }
 
     async fn find(&self, video: u64, wanted: Wanted) -> Located {
-        match self.router.find(&Request { name: name_of(video), wanted, native: Arc::new(()) }).await {
+        match self
+            .router
+            .find(&Request {
+                name: name_of(video),
+                wanted,
+                route: RouteId(0),
+                max_age: None,
+                is_push: false,
+                native: Arc::new(()),
+            })
+            .await
+        {
             Ok(Found::Object(located)) => located,
             _ => panic!("video {video} is not found"),
         }
@@ -107,7 +121,7 @@ impl Trial {
             Reader::new(self.router.clone(), self.find(video, Wanted::WHOLE).await, Arc::new(()), span);
         reader.begin().await.unwrap();
         let (first_byte, mut body) = (began.elapsed(), Vec::new());
-        while let Some(piece) = poll_fn(|context| reader.poll_piece(context)).await {
+        while let Some(piece) = reader.next_piece().await {
             body.extend_from_slice(&piece.unwrap());
         }
         assert!(body == self.origin.bytes(&name_of(video), span));
@@ -141,15 +155,18 @@ async fn the_link_answers_for_slow_batches() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn the_link_answers_for_a_slow_head_and_the_disk_keeps_the_rest() {
+async fn the_link_answers_for_a_slow_head_and_the_disk_keeps_the_content() {
     let trial = Trial::new("hedge = { share = 1, deadline = '100ms' }", 1, 1, 12 * BATCH).await;
     trial.slow_down(0, SLOW);
-    let recovers = async {
-        sleep(SLOW / 4).await;
-        trial.slow_down(0, Duration::from_millis(1));
-    };
-    assert!(tokio::join!(trial.watch(0), recovers).0 < 2 * Duration::from_millis(100));
-    assert_eq!((trial.fetched_bytes(), trial.router.metrics.hedge_wins.get()), (BATCH, 1));
+    let began = Instant::now();
+    assert!(trial.watch(0).await < 2 * Duration::from_millis(100) && began.elapsed() < SLOW / 4);
+    assert_eq!(trial.fetched_bytes(), 12 * BATCH);
+
+    trial.slow_down(0, Duration::from_millis(1));
+    sleep(SLOW).await;
+    trial.router.store.drop_from_ram(&name_of(0));
+    trial.watch(0).await;
+    assert_eq!(trial.fetched_bytes(), 0);
 }
 
 #[tokio::test(start_paused = true)]
@@ -168,8 +185,9 @@ async fn an_overloaded_disk_sends_only_a_share_of_its_reads_to_the_link() {
     join_all((0..200).map(|video| trial.watch(video))).await;
     let slow_reads =
         [SlowRead::Hedged, SlowRead::OverShare].map(|it| trial.router.metrics.slow_reads[it].get());
-    let [hedged, all] = [slow_reads[0], slow_reads.iter().sum()];
-    assert!(all > 380 && (all / 20 - 1..=all / 20).contains(&hedged), "{hedged} of {all}");
+    // Each video is two reads: its head, and its batch.
+    let [hedged, refused] = slow_reads;
+    assert!((18..=400 / 20).contains(&hedged) && refused > 360, "{slow_reads:?}");
     assert_eq!(trial.fetched_bytes(), hedged * 1000);
 }
 

@@ -3,9 +3,11 @@
 //! The store knows where bytes are and keeps them within their budgets. When to move them is the router's
 //! business.
 
+mod bans;
 pub mod disk;
 mod object;
 mod open;
+mod purge;
 mod ram;
 #[cfg(test)]
 pub mod rig;
@@ -16,17 +18,19 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use bytes::Bytes;
+use parking_lot::{Mutex, RwLock};
 use tokio::time::Instant;
 
 pub use disk::inspect;
-pub use object::{Description, Identity, Object, ObjectId, SequenceNo, Timestamp};
+pub use object::{Description, Grace, Identity, Object, ObjectId, SequenceNo, Timestamp};
 pub use open::{StartError, open, plan};
 #[cfg(test)]
 pub use ram::Pool;
 pub use ram::{Ahead, Buffer, BufferMut, Standing};
 pub use writer::{Reservation, Writer};
 
+use self::bans::Bans;
 use self::disk::{Disk, Extent, Health, Run, StartsKeeper, Volume};
 use self::object::Sequence;
 use self::ram::{Budget, Directory, Sov, Swap};
@@ -35,6 +39,8 @@ use crate::name::{BatchNo, Geometry, Name};
 
 /// For so long after the start, a request waits for disks that are loading before it counts as a miss.
 const LOADING_WAIT: Duration = Duration::from_secs(5);
+
+const SKIP_WARNING_INTERVAL: Duration = Duration::from_secs(600);
 
 /// Neighbouring batches of one object on one disk.
 #[derive(Clone, Copy)]
@@ -59,6 +65,8 @@ pub struct Store {
     /// One for each disk, once SoV is refilled.
     keepers: Mutex<Vec<StartsKeeper>>,
     sequence: Arc<Sequence>,
+    bans: Arc<RwLock<Bans>>,
+    last_skip_warning: Mutex<Option<Instant>>,
     started: Instant,
     metrics: Arc<Metrics>,
 }
@@ -73,9 +81,9 @@ impl Store {
         for (region, bytes) in budget.by_region() {
             metrics.ram_limit_bytes[region].set(bytes as i64);
         }
-        let sequence = Arc::new(Sequence::default());
+        let (sequence, bans): (Arc<Sequence>, Arc<RwLock<Bans>>) = Default::default();
         let start = |(volume, &index_bytes)| {
-            Disk::start(volume, geometry, index_bytes, budget.backlog_bytes(), sequence.clone())
+            Disk::start(volume, geometry, index_bytes, budget.backlog_bytes(), sequence.clone(), bans.clone())
         };
         let store = Arc::new(Self {
             geometry,
@@ -85,6 +93,8 @@ impl Store {
             disks: volumes.into_iter().zip(&budget.index_bytes).map(start).collect(),
             keepers: Mutex::default(),
             sequence,
+            bans,
+            last_skip_warning: Mutex::default(),
             started: Instant::now(),
             metrics,
         });
@@ -114,7 +124,7 @@ impl Store {
         found.sort_by_key(|object| (object.version(), object.description().born));
         let newest = found.pop()?;
         found.iter().filter(|older| older.version() != newest.version()).for_each(|older| self.forget(older));
-        Some(newest)
+        self.unless_banned(&newest).then_some(newest)
     }
 
     /// Lets viewers find an object that was read from an SSD, unless it was forgotten in the meantime.
@@ -124,16 +134,12 @@ impl Store {
         self.confirm_stored(object)
     }
 
-    /// An object to serve while the head that an SSD holds under `name` is still being read.
-    pub fn stand_in(&self, name: Name, identity: &Identity, description: &Description) -> Arc<Object> {
-        Arc::new(Object::new(name, self.sequence.next(), identity.clone(), description.clone()))
-    }
-
-    /// Gives a stand-in the stored batches if they are its own, and drops them if not.
+    /// A *stand-in* was served while the stored head was still being read. This gives it the stored batches
+    /// if they are its own, and drops them if not.
     pub fn reconcile(&self, stand_in: &Arc<Object>, stored: &Object) {
-        if stored.identity.is_provably(&stand_in.identity) && !stand_in.is_retired() {
+        if stored.identity().is_provably(&stand_in.identity()) && !stand_in.is_retired() {
             stand_in.take_version_of(stored);
-            if !stored.is_fresh(Timestamp::now()) {
+            if stored.overdue(Timestamp::now(), None).is_some() {
                 self.disks.iter().for_each(|disk| disk.describe(stand_in));
             }
         } else {
@@ -141,17 +147,34 @@ impl Store {
         }
     }
 
-    /// Drops what is stored under `name` for a new version, which has no bytes and is not listed yet.
-    pub fn new_version(&self, name: Name, identity: Identity, description: Description) -> Arc<Object> {
-        self.forget_name(&name);
-        Arc::new(Object::new(name, self.sequence.next(), identity, description))
+    /// For an object that is about to be asked for. A purge from now on covers it.
+    pub fn next_version(&self) -> SequenceNo {
+        self.sequence.next()
     }
 
-    /// Lets viewers find the object.
+    /// The fork with this rule under `name`, which takes the place of whatever else is there.
+    pub fn fork(&self, name: Name, version: SequenceNo, rule: Bytes) -> Arc<Object> {
+        if let Some(fork) =
+            self.object(&name).filter(|it| it.is_fork() && it.description().attributes == rule)
+        {
+            return fork;
+        }
+        self.forget_name(&name);
+        let fork = Arc::new(Object::fork(name, version, rule));
+        self.list(&fork);
+        if self.has_free_room(&fork.name).is_ok() {
+            self.write_head(&fork);
+        }
+        fork
+    }
+
+    /// Lets viewers find the object, unless it has been purged.
     pub fn list(&self, object: &Arc<Object>) {
         for gone in self.directory.insert(object.clone()) {
             self.sov.remove(gone.id);
         }
+        // Afterwards, so that a purge either finds it listed, or is found here.
+        self.unless_banned(object);
     }
 
     /// Gives an object that was revalidated its new description. Its batches stay where they are.
@@ -254,8 +277,12 @@ impl Store {
         has_budget.then(|| home.has_free_room()).ok_or(Admitted::WriteBudget)
     }
 
-    /// Stores an object that has no bytes.
-    pub fn write_empty(&self, object: &Arc<Object>) {
+    pub fn has_head_of(&self, object: &Object) -> bool {
+        self.disks.iter().any(|disk| disk.has_head_of(object))
+    }
+
+    /// Stores the object's head, unless that has gone to the SSD with its batches.
+    pub fn write_head(&self, object: &Arc<Object>) {
         let run = Run { object: object.clone(), first: BatchNo(0), batches: Vec::new(), backlog: None };
         self.write(self.home_of(&object.name), run);
     }
@@ -279,6 +306,7 @@ impl Store {
     pub async fn close(&self) {
         self.flush().await;
         self.list_starts(None);
+        self.save_bans().await;
         self.flush().await;
     }
 
@@ -309,11 +337,31 @@ impl Store {
 
     /// Takes an object that was just listed off the list again, if its head has gone since it was read.
     fn confirm_stored(&self, object: Arc<Object>) -> Option<Arc<Object>> {
-        if self.disks.iter().any(|disk| disk.has_head_of(&object)) {
+        if self.has_head_of(&object) && self.unless_banned(&object) {
             return Some(object);
         }
         self.unlist(&object);
         None
+    }
+
+    /// Forgets an object that has been purged, and tells whether it is still there.
+    fn unless_banned(&self, object: &Object) -> bool {
+        let is_banned = self.bans.read().cover(&object.name, object.version());
+        if is_banned {
+            self.forget(object);
+        }
+        !is_banned
+    }
+
+    fn count_skipped(&self, bytes: u64) {
+        self.metrics.skipped_write_bytes.inc_by(bytes);
+        let mut warned = self.last_skip_warning.lock();
+        if bytes > 0 && warned.is_none_or(|warned| warned.elapsed() >= SKIP_WARNING_INTERVAL) {
+            *warned = Some(Instant::now());
+            tracing::info!(
+                "misses come faster than an SSD takes them, so some are not stored; see forebay_skipped_write_bytes_total"
+            );
+        }
     }
 
     fn unlist(&self, object: &Object) {
@@ -325,7 +373,7 @@ impl Store {
         let bytes = run.batches.iter().map(|batch| batch.len() as u64).sum();
         home.inspect(|&home| run.object.mark_written_to(home));
         if !home.is_some_and(|home| self.disks[home].store(run)) {
-            self.metrics.skipped_write_bytes.inc_by(bytes);
+            self.count_skipped(bytes);
         }
     }
 

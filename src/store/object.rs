@@ -1,11 +1,14 @@
 //! One version of one named object: everything about it but its bytes.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{
+    AtomicBool, AtomicU64,
+    Ordering::{Acquire, Relaxed, Release},
+};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use crate::name::Name;
 use crate::policy::Price;
@@ -84,9 +87,23 @@ pub struct Identity {
 }
 
 impl Identity {
-    pub fn is_provably(&self, other: &Self) -> bool {
-        self.validator.is_some() && self == other
+    /// For a body whose end will tell its length. No length that is known is as large.
+    pub const UNKNOWN_LENGTH: u64 = i64::MAX as u64;
+
+    /// Whether an `answer` holds bytes of this version, which is complete.
+    pub fn is_provably(&self, answer: &Self) -> bool {
+        self.validator.is_some()
+            && self.validator == answer.validator
+            && self.length != Self::UNKNOWN_LENGTH
+            && [self.length, Self::UNKNOWN_LENGTH].contains(&answer.length)
     }
+}
+
+/// How long an object may still be served after it has expired.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Grace {
+    pub while_refreshing: Duration,
+    pub on_error: Duration,
 }
 
 /// What an upstream said about an object. It can change while the bytes do not.
@@ -95,6 +112,7 @@ pub struct Description {
     /// When its age was zero.
     pub born: Timestamp,
     pub expires: Timestamp,
+    pub grace: Grace,
     /// Of the link that it came over.
     pub price: Price,
     /// What the face needs to answer with it, such as headers. Opaque to router and store.
@@ -104,13 +122,34 @@ pub struct Description {
 impl Description {
     /// The most bytes of attributes and validator together.
     pub const MAX_TEXT_BYTES: usize = 32 << 10;
+
+    /// For an object of the store's or the router's own, which never expires.
+    pub fn of_own(attributes: Bytes) -> Self {
+        Self {
+            born: Timestamp(0),
+            expires: Timestamp(u64::MAX),
+            grace: Grace::default(),
+            price: Price(0.0),
+            attributes,
+        }
+    }
 }
+
+/// The validator of a fork. No face's validators start with a zero byte.
+const FORK: &[u8] = b"\0fork";
+
+/// A fork takes so many variants in each period.
+const MAX_VARIANTS: usize = 64;
+const VARIANT_PERIOD: Duration = Duration::from_secs(3600);
 
 pub struct Object {
     pub id: ObjectId,
     pub name: Name,
     version: AtomicU64,
-    pub identity: Identity,
+    length: AtomicU64,
+    validator: Option<Bytes>,
+    /// Of a fork: hashes of the variants that it has lately taken, and when.
+    variants: Mutex<Vec<(u64, Timestamp)>>,
     description: RwLock<Arc<Description>>,
     listed: AtomicBool,
     /// One bit for each SSD.
@@ -121,9 +160,20 @@ pub struct Object {
 impl Object {
     pub fn new(name: Name, version: SequenceNo, identity: Identity, description: Description) -> Self {
         let description = RwLock::new(Arc::new(description));
-        let (listed, written, retired) = Default::default();
-        let version = AtomicU64::new(version.0);
-        Self { id: ObjectId::next(), name, version, identity, description, listed, written, retired }
+        let (variants, listed, written, retired) = Default::default();
+        let (version, length, validator) = (version.0.into(), identity.length.into(), identity.validator);
+        Self {
+            id: ObjectId::next(),
+            name,
+            version,
+            length,
+            validator,
+            variants,
+            description,
+            listed,
+            written,
+            retired,
+        }
     }
 
     pub fn version(&self) -> SequenceNo {
@@ -136,16 +186,63 @@ impl Object {
         self.written.fetch_or(stored.written.load(Relaxed), Relaxed);
     }
 
+    /// Stands under a name that has variants, and holds the `rule` that tells them apart.
+    pub(super) fn fork(name: Name, version: SequenceNo, rule: Bytes) -> Self {
+        Self::new(
+            name,
+            version,
+            Identity { length: 0, validator: Some(FORK.into()) },
+            Description::of_own(rule),
+        )
+    }
+
+    pub fn is_fork(&self) -> bool {
+        self.validator.as_deref() == Some(FORK)
+    }
+
+    /// Whether this fork has room for the variant called `name`, which then counts.
+    pub fn count_variant(&self, name: &Name) -> bool {
+        let (mut variants, now) = (self.variants.lock(), Timestamp::now());
+        let hash = xxhash_rust::xxh3::xxh3_64(name.as_bytes());
+        variants.retain(|&(other, counted)| other != hash && now.since(counted) < VARIANT_PERIOD);
+        let has_room = variants.len() < MAX_VARIANTS;
+        variants.extend(has_room.then_some((hash, now)));
+        has_room
+    }
+
+    pub fn identity(&self) -> Identity {
+        Identity { length: self.length(), validator: self.validator.clone() }
+    }
+
+    /// [`Identity::UNKNOWN_LENGTH`] while it is growing.
     pub fn length(&self) -> u64 {
-        self.identity.length
+        self.length.load(Acquire)
+    }
+
+    /// Whether it is still arriving, and only its end will tell its length.
+    pub fn is_growing(&self) -> bool {
+        self.length() == Identity::UNKNOWN_LENGTH
+    }
+
+    pub fn set_length(&self, length: u64) {
+        self.length.store(length, Release);
+    }
+
+    /// Whether a part that is missing can be fetched, and be known for a part of this version.
+    pub fn can_fetch_parts(&self) -> bool {
+        self.validator.is_some() && !self.is_growing()
     }
 
     pub fn description(&self) -> Arc<Description> {
         self.description.read().clone()
     }
 
-    pub fn is_fresh(&self, now: Timestamp) -> bool {
-        now < self.description.read().expires
+    /// How long ago it expired, or reached `max_age`; `None` while it is fresh.
+    pub fn overdue(&self, now: Timestamp, max_age: Option<Duration>) -> Option<Duration> {
+        let description = self.description.read();
+        let expires =
+            max_age.map_or(description.expires, |age| description.expires.min(description.born.plus(age)));
+        (now >= expires).then(|| now.since(expires))
     }
 
     /// Whether it was dropped or replaced. Its viewers may finish, but nothing more of it is stored.
@@ -180,7 +277,7 @@ impl Object {
     }
 
     pub(super) fn text_bytes(&self) -> usize {
-        let validator = self.identity.validator.as_ref().map_or(0, Bytes::len);
+        let validator = self.validator.as_ref().map_or(0, Bytes::len);
         self.name.as_bytes().len() + validator + self.description.read().attributes.len()
     }
 }
@@ -188,8 +285,7 @@ impl Object {
 #[cfg(test)]
 impl Object {
     pub fn named(name: &str) -> Self {
-        let (born, expires) = (Timestamp(0), Timestamp(u64::MAX));
-        let description = Description { born, expires, price: Price(1.0), attributes: Bytes::new() };
+        let description = Description::of_own(Bytes::new());
         let identity = Identity { length: 0, validator: None };
         Self::new(Name::new(name.as_bytes()).unwrap(), SequenceNo(1), identity, description)
     }

@@ -85,6 +85,11 @@ pub fn open(settings: &Settings, metrics: Arc<Metrics>) -> Result<Arc<Store>, St
             unless_faulty(disk, prepared)?.map(|(superblock, file)| (superblock, file, disk, disk_metrics)),
         );
     }
+    for (at, (superblock, _, disk, _)) in opened.iter().enumerate() {
+        if let Some((.., twin, _)) = opened[..at].iter().find(|(other, ..)| other.seed == superblock.seed) {
+            return Err(Problem::Twin(twin.path.clone()).at(&disk.path).into());
+        }
+    }
     let sizes = opened.iter().map(|(superblock, ..)| superblock.size_bytes);
     let budget = divide_ram(settings, sizes.clone())?;
     warn_of_a_small_index(settings, &budget, sizes.sum());

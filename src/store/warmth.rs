@@ -25,6 +25,8 @@ pub async fn keep_warm(store: Weak<Store>) {
         tokio::time::sleep(INTERVAL).await;
         let Some(store) = store.upgrade() else { return };
         store.list_starts(Some(INTERVAL));
+        // A disk may have missed a purge.
+        store.disks.iter().for_each(Disk::save_bans_soon);
     }
 }
 

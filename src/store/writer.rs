@@ -42,13 +42,27 @@ impl Writer {
         disk.reserve(self.store.buffer_bytes(&self.object, batch), self.gathered.is_none()).map(Reservation)
     }
 
-    /// Takes the batch after the last one.
+    /// Waits for the SSD, where a fetch would skip the batch.
+    pub async fn await_room(&mut self, batch: BatchNo) -> Reservation {
+        loop {
+            match self.reserve(batch) {
+                Some(reservation) => return reservation,
+                None => self.flush(),
+            }
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+    }
+
+    /// Takes a batch that comes after the last one.
     pub fn push(&mut self, batch: BatchNo, bytes: Buffer, reservation: Option<Reservation>) {
         if self.store.locate(&self.object, batch).is_some() {
             return self.flush();
         }
+        if self.gathered.as_ref().is_some_and(|(run, _)| run.first + run.batches.len() as u64 != batch) {
+            self.flush();
+        }
         let Some(Reservation(permit)) = reservation.or_else(|| self.reserve(batch)) else {
-            self.store.metrics.skipped_write_bytes.inc_by(bytes.len() as u64);
+            self.store.count_skipped(bytes.len() as u64);
             self.skipped_until = self.store.geometry.run_end(batch);
             return self.flush();
         };

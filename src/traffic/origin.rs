@@ -14,8 +14,8 @@ use hyper::body::{Frame, Incoming};
 
 use super::content::Video;
 use crate::config::HttpSettings;
-use crate::face::http::listener::Listeners;
-use crate::face::http::{Body, Pieces, headers, selection, text_response};
+use crate::face::http::selection::Selection;
+use crate::face::http::{Body, Listeners, Pieces, headers, selection, text_response};
 use crate::name::Span;
 
 const PIECE_BYTES: u64 = 64 << 10;
@@ -62,7 +62,10 @@ impl Origin {
             (header::CACHE_CONTROL, headers::value(format_args!("max-age={}", max_age.as_secs()))),
             (header::ETAG, headers::value(format_args!("{}", video.etag(video_bytes)))),
         ]);
-        let (status, rest) = selection::select(&request, &mut headers, video_bytes);
+        let (status, rest) = match selection::select(&request, &mut headers, Some(video_bytes)) {
+            Selection::One(status, span) => (status, span),
+            Selection::Several(_) => (StatusCode::OK, Span::new(0, video_bytes)),
+        };
         let mut response = Response::new(Either::Left(Generated { origin: self, video, rest }));
         (*response.status_mut(), *response.headers_mut()) = (status, headers);
         response

@@ -14,7 +14,10 @@ fn stopped_edge(origin: &Origin) -> (Edge, File) {
     // Its regions are 1 MiB.
     let mut edge =
         Edge::with(origin.address, "ram.size = '16MiB'\ndisk = [{ path = 'store', size = '32MiB' }]");
-    TARGETS.iter().for_each(|target| edge.store(target, LENGTH));
+    for target in TARGETS {
+        edge.play(target, LENGTH);
+        edge.restart();
+    }
     edge.stop();
     let store = File::options().read(true).write(true).open(edge.path("store")).unwrap();
     (edge, store)
@@ -103,4 +106,25 @@ fn a_store_that_was_cut_short_keeps_what_is_left() {
     let (mut edge, store) = stopped_edge(&origin);
     store.set_len(offset_of(&edge, "/c", 12)).unwrap();
     assert!((LENGTH / 2..LENGTH).contains(&refetched_bytes(&mut edge)));
+}
+
+#[test]
+fn an_object_without_a_validator_is_finished_past_its_damage_too() {
+    let origin =
+        Origin::new(|request| Video::new(request.second_word(), LENGTH).answer_whole().without("ETag"));
+    let (mut edge, store) = stopped_edge(&origin);
+    flip(&store, offset_of(&edge, "/a", 13));
+    assert_eq!(refetched_bytes(&mut edge), LENGTH);
+}
+
+#[test]
+fn a_stretch_that_cannot_be_read_costs_nothing_else_and_damage_to_the_last_summary_is_reported() {
+    let origin = Origin::of_videos(LENGTH);
+    let (edge, store) = stopped_edge(&origin);
+    let last = blocks_starting_with(&edge, b"FBSUMMRY").pop().unwrap();
+    flip(&store, last + 100);
+    assert_eq!(verify(&edge)["damaged_summaries"], 1);
+    // Reads past the end of the file fail, as those of bad sectors would.
+    store.set_len(last + 16 * KIB).unwrap();
+    assert!(edge.run("store info store").unwrap().contains("3 objects"));
 }

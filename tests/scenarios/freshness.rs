@@ -78,6 +78,6 @@ fn an_upload_streams_through_and_drops_what_was_stored() {
     let mut viewer = edge.viewer();
     viewer.send("PUT /a", &[&format!("Content-Length: {}", upload.len())]).send_raw(&upload);
     assert_eq!(viewer.finish().source(), "fwd=method");
-    assert!(origin.last_upload() == upload);
+    assert!(origin.upload_to("/a") == Some(upload));
     assert_eq!(edge.play("/a", LENGTH).source(), "fwd=uri-miss");
 }

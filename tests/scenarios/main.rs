@@ -4,20 +4,31 @@
 
 mod harness;
 
+mod access_log;
 mod admission;
+mod browser;
+mod chaos;
 mod collapsing;
+mod commands;
+mod conformance;
 mod damage;
 mod disks;
 mod engines;
+mod failover;
 mod freshness;
 mod lifecycle;
+mod limits;
+mod live;
 mod odd_origins;
 mod players;
 mod prefetch;
 mod ranges;
 mod refusals;
 mod restarts;
+mod routes;
 mod safety;
 mod settings;
+mod sharing;
 mod tiers;
+mod tls;
 mod traffic;

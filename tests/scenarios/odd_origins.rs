@@ -131,3 +131,47 @@ fn versions_never_mix() {
     edge.get("/a").is(200, &new.whole());
     assert_eq!(edge.metrics().count("aborted_responses_total"), 1);
 }
+
+#[test]
+fn a_new_date_or_length_is_a_new_version_too() {
+    let dated = |reply: Reply, day: u8| {
+        reply.header(format!(
+            "Last-Modified: {}, 0{day} Jan 2024 00:00:00 GMT",
+            ["Mon", "Tue"][day as usize - 1]
+        ))
+    };
+    for (new_length, new_day) in [(20 * MIB, 2), (21 * MIB, 1)] {
+        let ([old, new], changed) =
+            ([Video::new("old", 20 * MIB), Video::new("new", new_length)], Gate::default());
+        let has_changed = changed.clone();
+        let origin = Origin::new(move |request| {
+            let (video, day) = if has_changed.is_open() { (new, new_day) } else { (old, 1) };
+            dated(video.answer(request).header("ETag: \"same\""), day)
+        });
+        let edge = Edge::before(&origin);
+        let mut viewer = edge.open("/a", &[]);
+        viewer.watch(MIB);
+        changed.open();
+        let cut = viewer.finish();
+        assert!(!cut.is_complete && old.whole().starts_with(&cut.body));
+        edge.get("/a").is(200, &new.whole());
+    }
+}
+
+#[test]
+fn without_a_validator_a_viewer_who_has_fallen_behind_finishes_unless_the_bytes_have_changed() {
+    let [old, new] = ["old", "new"].map(|version| Video::new(version, 40 * MIB));
+    let changed = Gate::default();
+    let has_changed = changed.clone();
+    let origin =
+        Origin::new(move |_| if has_changed.is_open() { new } else { old }.answer_whole().without("ETag"));
+    let edge = Edge::with(origin.address, "ram.size = '16MiB'");
+    let [mut lucky, mut unlucky] = [(); 2].map(|()| edge.open("/a", &[]));
+    lucky.watch(1000);
+    unlucky.watch(1000);
+    edge.get("/a").is(200, &old.whole());
+    lucky.finish().is(200, &old.whole());
+    changed.open();
+    let cut = unlucky.finish();
+    assert!(!cut.is_complete && old.whole().starts_with(&cut.body));
+}

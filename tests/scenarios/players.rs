@@ -13,6 +13,11 @@ fn ffmpeg(arguments: &str) -> Command {
     command
 }
 
+/// Makes twelve seconds of video.
+pub fn package(directory: &std::path::Path, packaging: &str, entry: &str) {
+    output_of(ffmpeg(&format!("{SOURCE} {packaging} {entry}")).current_dir(directory)).unwrap();
+}
+
 /// A checksum of each decoded frame: of all, and of those after each of two seeks.
 fn frames(server: std::net::SocketAddr, entry: &str) -> [Vec<String>; 3] {
     ["", "-ss 7 -t 2", "-ss 2.5 -t 2"].map(|seek| {
@@ -24,7 +29,7 @@ fn frames(server: std::net::SocketAddr, entry: &str) -> [Vec<String>; 3] {
 
 fn plays_alike_and_then_without_the_origin(packaging: &str, entry: &str) {
     let site = scratch();
-    output_of(ffmpeg(&format!("{SOURCE} {packaging} {entry}")).current_dir(&site)).unwrap();
+    package(site.path(), packaging, entry);
     let nginx = Nginx::serving(site.path());
     let expected = frames(nginx.address, entry);
     assert!(expected[0].len() >= 300 && expected[1].len() >= 25 && expected[1] != expected[2]);

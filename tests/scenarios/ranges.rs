@@ -100,3 +100,37 @@ fn a_miss_stays_within_8_mib_of_its_viewer_whether_or_not_the_origin_knows_range
         assert!(origin.body_bytes() <= 38 * MIB);
     }
 }
+
+#[test]
+fn several_ranges_come_as_parts_and_too_many_as_the_whole() {
+    let video = Video::new("/a", LENGTH);
+    let origin = Origin::new(move |request| video.answer(request).header("Content-Type: video/mp4"));
+    let edge = Edge::before(&origin);
+    for _cold_then_warm in 0..2 {
+        let response = edge.get_with("/a", &["Range: bytes=-100, 5-9, 7-200000, 99999999-"]);
+        let boundary =
+            response.header("content-type").strip_prefix("multipart/byteranges; boundary=").unwrap();
+        let part = |start: u64, end: u64| {
+            let head = format!(
+                "--{boundary}\r\nContent-Type: video/mp4\r\nContent-Range: bytes {start}-{}/{LENGTH}\r\n\r\n",
+                end - 1
+            );
+            [head.as_bytes(), &video.part(start..end), b"\r\n"].concat()
+        };
+        response.is(
+            206,
+            &[part(LENGTH - 100, LENGTH), part(5, 200_001), format!("--{boundary}--\r\n").into()].concat(),
+        );
+    }
+    assert!(origin.body_bytes() <= 4 * BATCH);
+    edge.get_with("/a", &[&format!("Range: bytes={}", ["0-"; 17].join(","))]).is(200, &video.whole());
+}
+
+#[test]
+fn if_range_gives_the_part_only_of_the_version_that_the_viewer_has() {
+    let (origin, video) = (Origin::of_videos(LENGTH), Video::new("/a", LENGTH));
+    let edge = Edge::before(&origin);
+    edge.get_with("/a", &["Range: bytes=4000000-", "If-Range: \"other\""]).is(200, &video.whole());
+    edge.get_with("/a", &["Range: bytes=5-9", &format!("If-Range: {}", video.etag())])
+        .is(206, &video.part(5..10));
+}

@@ -92,3 +92,23 @@ fn shrinking_or_another_geometry_stops_with_advice_that_works() {
         assert_eq!([is_stored(&mut edge), is_stored(&mut edge)], [false, true]);
     }
 }
+
+#[test]
+fn a_second_superblock_is_believed_only_while_the_log_is_there() {
+    let origin = Origin::of_videos(MIB);
+    let mut edge = stopped_edge_with_a_video(&origin);
+    let store = std::fs::File::options().write(true).open(edge.path("store")).unwrap();
+    store.write_all_at(&[0; 4096], 0).unwrap();
+    assert!(is_stored(&mut edge));
+    // A partition table of an unknown kind, and a file system in the first partition.
+    [0, MIB].iter().for_each(|&offset| store.write_all_at(&[7; 512], offset).unwrap());
+    assert!(edge.refusal().contains("not a forebay store"));
+}
+
+#[test]
+fn a_store_and_its_copy_are_not_used_together() {
+    let edge = stopped_edge_with_a_video(&Origin::of_videos(MIB));
+    std::fs::copy(edge.path("store"), edge.path("copy")).unwrap();
+    edge.edit_settings("disk = [", "disk = [{ path = 'copy' }, ");
+    assert!(edge.refusal().contains("it is a copy of \"copy\""));
+}

@@ -7,12 +7,6 @@ use serde_json::Value;
 
 use crate::harness::*;
 
-fn synthetic_origin(arguments: &str) -> (Process, SocketAddr) {
-    let mut process = Process::start(&mut forebay(&format!("origin --listen 127.0.0.1:0 {arguments}")));
-    let address = process.address_after(" on http://");
-    (process, address)
-}
-
 /// The report, and whether the run counted as a success.
 fn load(server: SocketAddr, arguments: &str) -> (Value, bool) {
     let output = forebay(&format!("load http://{server} --json {arguments}")).output().unwrap();

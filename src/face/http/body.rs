@@ -5,14 +5,13 @@ use std::task::{Context, Poll};
 use std::time::Instant;
 
 use bytes::{Buf, Bytes};
-use futures_util::Stream;
+use futures_util::stream::{BoxStream, Stream, StreamExt};
 use http::{HeaderValue, Response, StatusCode, header};
 use hyper::body::{Frame, SizeHint};
 use prometheus::IntCounter;
 
-use super::client::OriginBody;
-use super::pace::Pace;
-use super::pieces::Pieces;
+use super::upstream::OriginBody;
+use super::wire::{Pace, Pieces};
 use crate::router::{Failure, Reader};
 
 pub enum Body {
@@ -27,6 +26,7 @@ pub enum Body {
         body: Box<OriginBody>,
         served: IntCounter,
     },
+    Stream(BoxStream<'static, Result<Bytes, Failure>>),
 }
 
 impl Body {
@@ -57,6 +57,7 @@ impl hyper::body::Body for Body {
             Self::Object { reader, pace } => {
                 reader.poll_piece(context).map_ok(|first| helping(first, reader, pace))
             }
+            Self::Stream(stream) => stream.poll_next_unpin(context).map_ok(Pieces::from),
             Self::Relayed { body, served } => Pin::new(body).poll_next(context).map_ok(|bytes| {
                 served.inc_by(bytes.len() as u64);
                 bytes.into()
@@ -71,10 +72,12 @@ impl hyper::body::Body for Body {
 
     fn size_hint(&self) -> SizeHint {
         match self {
-            Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
-            Self::Object { reader, .. } => SizeHint::with_exact(reader.remaining_bytes()),
-            Self::Relayed { body, .. } => body.length().map_or_else(SizeHint::default, SizeHint::with_exact),
+            Self::Whole(bytes) => Some(bytes.len() as u64),
+            Self::Object { reader, .. } => reader.remaining_bytes(),
+            Self::Relayed { body, .. } => body.length(),
+            Self::Stream(_) => None,
         }
+        .map_or_else(SizeHint::default, SizeHint::with_exact)
     }
 }
 

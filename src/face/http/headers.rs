@@ -1,6 +1,7 @@
 //! Reads and writes header values, and knows which headers may cross a proxy.
 
 use std::fmt;
+use std::time::{Duration, UNIX_EPOCH};
 
 use http::header::{self, AsHeaderName};
 use http::{HeaderMap, HeaderName, HeaderValue};
@@ -8,11 +9,12 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use crate::store::Timestamp;
 
 /// RFC 9110, section 7.6.1, and the credentials that are meant for a proxy.
-const HOP_BY_HOP: [&str; 9] = [
+const HOP_BY_HOP: [&str; 10] = [
     "connection",
     "keep-alive",
     "proxy-connection",
     "proxy-authenticate",
+    "proxy-authentication-info",
     "proxy-authorization",
     "te",
     "trailer",
@@ -49,6 +51,17 @@ pub fn decimal(digits: &str) -> Option<u64> {
 /// For text of our own making, which is always a valid value.
 pub fn value(text: fmt::Arguments<'_>) -> HeaderValue {
     HeaderValue::try_from(text.to_string()).unwrap_or(HeaderValue::from_static(""))
+}
+
+pub fn date_value(time: Timestamp) -> HeaderValue {
+    value(format_args!("{}", httpdate::HttpDate::from(UNIX_EPOCH + Duration::from_millis(time.0))))
+}
+
+/// The list that `headers` has under `name`, with one more member, on one line.
+pub fn extended(headers: Option<&HeaderMap>, name: HeaderName, member: &str) -> HeaderValue {
+    let earlier = headers.into_iter().flat_map(|headers| headers.get_all(&name)).map(HeaderValue::as_bytes);
+    let line = earlier.chain([member.as_bytes()]).collect::<Vec<_>>().join(&b", "[..]);
+    HeaderValue::from_bytes(&line).unwrap_or(HeaderValue::from_static(""))
 }
 
 pub fn remove_hop_by_hop(headers: &mut HeaderMap) {

@@ -1,26 +1,23 @@
-//! HTTP/1.1, toward viewers and toward origins.
+//! HTTP, toward viewers and toward origins. `server.rs` has the way of a request.
 
-mod attributes;
+mod access_log;
 mod body;
-mod cache_status;
-mod client;
-mod conditions;
-mod connector;
-mod freshness;
+mod caching;
 pub mod headers;
-pub mod listener;
-mod pace;
-mod pieces;
-pub mod range;
-pub mod selection;
+mod multipart;
+mod relay;
+mod routes;
 mod server;
-mod socket;
-mod target;
 mod upstream;
+mod viewer;
+mod warming;
+mod wire;
 
+pub use access_log::AccessLog;
 pub use body::{Body, text_response};
-pub use cache_status::tier_named_in;
-pub use connector::root_cause;
-pub use pieces::Pieces;
+pub use caching::cache_status::tier_named_in;
+pub use caching::{range, selection};
+pub use routes::{Routes, Token, TypedUrl, encode_typed};
 pub use server::Server;
-pub use upstream::HttpUpstream;
+pub use upstream::{HttpUpstream, root_cause};
+pub use wire::{Listeners, Pieces, tls};

@@ -4,195 +4,264 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use http::request::Parts;
-use http::{Method, Response, StatusCode, header};
-use hyper::body::{Body as _, Incoming};
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
+use hyper::body::Incoming;
+use ipnet::IpNet;
 
+use super::access_log::{AccessLog, Logged};
 use super::body::{Body, text_response};
-use super::cache_status::CacheStatus;
-use super::client::OriginBody;
-use super::pace::Pace;
+use super::caching::cache_status::CacheStatus;
+use super::caching::directives::Directives;
+use super::caching::selection::{self, Selection};
+use super::caching::{attributes, freshness};
+use super::routes::{Carrier, Routes, Token, cors};
 use super::upstream::HttpUpstream;
-use super::{attributes, range, selection, target};
+use super::viewer::{Client, Viewer};
+use super::wire::{Pace, Peer};
+use super::{headers, multipart};
+use crate::config::Settings;
 use crate::metrics::{StatusClass, Tier};
-use crate::name::Name;
-use crate::router::{Failure, Found, LinkId, Located, Path, Reader, Request, Router, Wanted};
+use crate::name::Span;
+use crate::router::{Asker, Failure, Found, Located, Path, Reader, Request, Router, Wanted};
 use crate::store::Timestamp;
 
 /// How often a request starts over because its object changed before the first byte was sent.
 const MAX_RESTARTS: usize = 2;
 
 pub struct Server {
-    router: Arc<Router>,
-    /// By [`LinkId`].
-    upstreams: Vec<Arc<HttpUpstream>>,
+    pub router: Arc<Router>,
+    pub routes: Routes,
+    /// By `LinkId`.
+    pub(super) upstreams: Vec<Arc<HttpUpstream>>,
+    trusted_proxies: Vec<IpNet>,
+    access_log: Option<AccessLog>,
 }
 
 /// A response, and where its first body byte was.
-type Answer = (Response<Body>, Option<Tier>);
+pub type Answer = (Response<Body>, Option<Tier>);
 
 impl Server {
-    pub fn new(router: Arc<Router>, upstreams: Vec<Arc<HttpUpstream>>) -> Arc<Self> {
-        Arc::new(Self { router, upstreams })
+    pub fn new(
+        settings: &Settings,
+        router: Arc<Router>,
+        upstreams: Vec<Arc<HttpUpstream>>,
+        access_log: Option<AccessLog>,
+    ) -> Arc<Self> {
+        let trusted_proxies = settings.http.trusted_proxies.iter().map(|network| network.0).collect();
+        Arc::new(Self {
+            router,
+            routes: Routes::new(&settings.routes),
+            upstreams,
+            trusted_proxies,
+            access_log,
+        })
     }
 
-    pub async fn respond(self: Arc<Self>, request: http::Request<Incoming>, pace: Pace) -> Response<Body> {
+    pub async fn respond(self: Arc<Self>, request: http::Request<Incoming>, peer: Peer) -> Response<Logged> {
         let began = Instant::now();
-        let (viewer, body) = request.into_parts();
-        let (response, tier) = match target::name_of(&viewer) {
-            Ok(name) => {
-                self.route(name, viewer, body, pace).await.unwrap_or_else(|failure| (apology(&failure), None))
-            }
-            Err((status, why)) => (text_response(status, why), None),
-        };
+        let (request, body) = request.into_parts();
+        let entry = self.access_log.as_ref().map(|log| log.begin(&request, peer.address.ip()));
+        let (response, tier) = self.admit(request, body, peer).await;
         let metrics = &self.router.metrics;
         if let Some(tier) = tier {
             metrics.first_byte_seconds[tier].observe(began.elapsed().as_secs_f64());
         }
         metrics.responses[class_of(response.status())].inc();
-        response
+        Logged::new(response, entry)
     }
 
-    async fn route(
-        &self,
-        name: Name,
-        mut viewer: Parts,
-        body: Incoming,
-        pace: Pace,
-    ) -> Result<Answer, Failure> {
-        match viewer.method {
-            Method::CONNECT | Method::TRACE => Ok((
-                text_response(StatusCode::NOT_IMPLEMENTED, "forebay does not pass on this method\n"),
-                None,
-            )),
-            Method::GET | Method::HEAD => {
-                // A body means nothing here, and is not passed on.
-                viewer.headers.remove(header::CONTENT_LENGTH);
-                if viewer.headers.contains_key(header::AUTHORIZATION) {
-                    return self
-                        .relay(self.router.link_for(&name)?, &name, &viewer, CacheStatus::BYPASS)
-                        .await;
-                }
-                self.answer_from_cache(name, Arc::new(viewer), pace).await
-            }
-            _ => Box::pin(self.pass_method(name, viewer, body)).await,
+    /// Finds the route, checks the token, and gives the answer what the route adds.
+    async fn admit(&self, request: Parts, body: Incoming, peer: Peer) -> Answer {
+        let refuse = |status, why| (text_response(status, why), None);
+        if matches!(request.method, Method::CONNECT | Method::TRACE) {
+            return refuse(StatusCode::NOT_IMPLEMENTED, "forebay does not pass on this method\n");
         }
+        let target = match self.routes.target_of(&request) {
+            Ok(target) => target,
+            Err((status, why)) => return refuse(status, why),
+        };
+        let address = peer.address.ip();
+        let is_trusted_proxy = self.trusted_proxies.iter().any(|network| network.contains(&address));
+        let viewer =
+            Viewer::new(request, target, Some(Client { address, is_tls: peer.is_tls, is_trusted_proxy }));
+        let (request, target, route) = (&viewer.request, &viewer.target, &viewer.target.route);
+
+        let path = target.path_and_query.path();
+        let token = route.needs_token().then(|| {
+            let now = Timestamp::now().0 / 1000;
+            Token::check(target.token.as_ref(), &request.headers, &route.settings.token_keys, path, now)
+                .map(|it| (it, now))
+        });
+        let (mut response, tier) = match (cors::preflight(&route.settings.cors, request), &token) {
+            (Some(preflight), _) => (preflight, None),
+            (_, Some(Err(why))) => refuse(StatusCode::FORBIDDEN, why),
+            _ if viewer.is_looping() => {
+                refuse(StatusCode::LOOP_DETECTED, "the request has been here before\n")
+            }
+            _ => self
+                .answer(&viewer, body, &peer.pace)
+                .await
+                .unwrap_or_else(|failure| (apology(&failure), None)),
+        };
+
+        let headers = response.headers_mut();
+        if let Some(Ok(((token, carrier), now))) = token {
+            pass_token_on(headers, &token, carrier, || token.cookie(path, now, peer.is_tls));
+        }
+        cors::allow(&route.settings.cors, request.headers.get(header::ORIGIN), headers);
+        for (name, value) in &route.response_headers {
+            headers.insert(name, value.clone());
+        }
+        (response, tier)
     }
 
-    async fn answer_from_cache(&self, name: Name, viewer: Arc<Parts>, pace: Pace) -> Result<Answer, Failure> {
-        let wanted = match viewer.method {
-            Method::HEAD => Wanted::Description,
-            _ => range::wanted(&viewer.headers).unwrap_or(Wanted::WHOLE),
-        };
-        let mut request = Request { name, wanted, native: viewer.clone() };
+    async fn answer(&self, viewer: &Arc<Viewer>, body: Incoming, pace: &Pace) -> Result<Answer, Failure> {
+        if !matches!(viewer.request.method, Method::GET | Method::HEAD) {
+            return Box::pin(self.pass_method(viewer, body)).await;
+        }
+        let (mut request, mut why_not) = (viewer.question(), CacheStatus::MISS);
         for _ in 0..=MAX_RESTARTS {
             let located = match self.router.find(&request).await? {
                 Found::Object(located) => located,
-                Found::Private { link, answer } => {
-                    return match answer.and_then(|answer| answer.downcast().ok()) {
-                        Some(answer) => Ok(self.relayed(*answer, CacheStatus::MISS)),
-                        None => self.relay(link, &request.name, &viewer, CacheStatus::MISS).await,
-                    };
-                }
+                Found::Private(answer) => match answer.and_then(|answer| answer.downcast().ok()) {
+                    Some(answer) => return Ok(self.relayed(*answer, CacheStatus::MISS)),
+                    None => break,
+                },
             };
-            match self.answer_with(located, &mut request, &viewer, &pace).await {
-                Err(Failure::Changed | Failure::Lost) => {}
+            match self.answer_with(located, &mut request, viewer, pace).await {
+                Err(Failure::Changed | Failure::Lost) => continue,
                 // Let the viewer hear the origin's own reason.
-                Err(Failure::Refused) => break,
-                answer => return answer,
+                Err(Failure::Refused) => {}
+                Ok(None) => why_not = CacheStatus::BYPASS,
+                Ok(Some(answer)) => return Ok(answer),
+                Err(failure) => return Err(failure),
             }
+            break;
         }
-        self.relay(self.router.link_for(&request.name)?, &request.name, &viewer, CacheStatus::MISS).await
+        Box::pin(self.relay(viewer, why_not)).await
     }
 
+    /// `None` if the object cannot answer this viewer.
     async fn answer_with(
         &self,
         located: Located,
         request: &mut Request,
-        viewer: &Parts,
+        viewer: &Viewer,
         pace: &Pace,
-    ) -> Result<Answer, Failure> {
-        let (description, length) = (located.object.description(), located.object.length());
-        let mut headers = attributes::decode(&description.attributes);
-        let (status, span) = selection::select(viewer, &mut headers, length);
-        headers.insert(header::AGE, Timestamp::now().since(description.born).as_secs().into());
+    ) -> Result<Option<Answer>, Failure> {
+        let (object, description) = (located.object.clone(), located.object.description());
+        let (status, mut headers) = attributes::decode(&description.attributes);
+        if viewer.has_credentials() && !Directives::of(&headers).allow_sharing_despite_credentials() {
+            return Ok(None);
+        }
+        if object.is_growing()
+            && status == StatusCode::OK
+            && viewer.request.headers.contains_key(header::RANGE)
+        {
+            self.router.await_length(&object).await;
+            // All of it, from the start, is an answer to such a range.
+            if object.is_growing() && request.wanted != Wanted::WHOLE {
+                return Ok(None);
+            }
+        }
+        let length = (!object.is_growing()).then(|| object.length());
+        let selection = match status {
+            StatusCode::OK => selection::select(&viewer.request, &mut headers, length),
+            other => selection::whole(&viewer.request, other, &mut headers, length),
+        };
+        let now = Timestamp::now();
+        headers.insert(header::AGE, now.since(description.born).as_secs().into());
+        request.max_age.inspect(|&cap| freshness::cap_in_headers(&mut headers, cap));
 
         let (path, collapsed) = (located.path, located.collapsed);
-        let mut response = Response::new(Body::EMPTY);
+        let (router, native) = (self.router.clone(), request.native.clone());
         let mut waited_for = None;
-        let tier = if span.is_empty() {
-            self.router.tier_of_start(&located.object)
-        } else {
-            if status == StatusCode::OK {
-                request.wanted = Wanted::WHOLE;
+        let (status, body, tier) = match selection {
+            Selection::One(status, span) if span.is_empty() => {
+                (status, Body::EMPTY, router.tier_of_start(&object))
             }
-            let mut reader =
-                Box::new(Reader::new(self.router.clone(), located, request.native.clone(), span));
-            reader.expect_bursts(pace.helping_bytes(Instant::now()));
-            let tier = reader.begin().await?;
-            *response.body_mut() = Body::Object { reader, pace: pace.clone() };
-            waited_for = Some(match path {
-                Path::Disk if tier != Tier::Upstream => Tier::Disk,
-                Path::Ram | Path::Disk => tier,
-                Path::Miss | Path::Revalidated | Path::Replaced => Tier::Upstream,
-            });
-            Some(tier)
+            Selection::One(status, span) => {
+                if status != StatusCode::PARTIAL_CONTENT {
+                    self.insist_on(Wanted::WHOLE, request, &located)?;
+                }
+                let mut reader = Box::new(Reader::new(router, located, native, span));
+                reader.expect_bursts(pace.helping_bytes(Instant::now()));
+                let tier = reader.begin().await?;
+                waited_for = Some(match path {
+                    Path::Disk if tier != Tier::Upstream => Tier::Disk,
+                    Path::Ram | Path::Disk | Path::Stale => tier,
+                    Path::Miss | Path::Revalidated | Path::Replaced => Tier::Upstream,
+                });
+                (status, Body::Object { reader, pace: pace.clone() }, Some(tier))
+            }
+            Selection::Several(spans) => {
+                self.insist_on(Wanted::WHOLE, request, &located)?;
+                // Until the first byte is at hand, a failure can still be told by a status.
+                let mut first = Reader::new(router.clone(), located.clone(), native.clone(), spans[0]);
+                waited_for = Some(first.begin().await?);
+                let mut first = Some(first);
+                let reader_for = move |span: Span| {
+                    first
+                        .take()
+                        .unwrap_or_else(|| Reader::new(router.clone(), located.clone(), native.clone(), span))
+                };
+                let body = multipart::body(&mut headers, spans, object.length(), reader_for);
+                (StatusCode::PARTIAL_CONTENT, Body::Stream(body), waited_for)
+            }
         };
-        CacheStatus::of(path, collapsed, tier).add_to(&mut headers);
+        CacheStatus::of(path, collapsed, tier).add_to(&mut headers, object.overdue(now, request.max_age));
+        viewer.cookies.lock().drain(..).for_each(|cookie| _ = headers.append(header::SET_COOKIE, cookie));
+        let mut response = Response::new(body);
         (*response.status_mut(), *response.headers_mut()) = (status, headers);
-        Ok((response, waited_for))
+        Ok(Some((response, waited_for)))
     }
 
-    /// Asks the origin exactly what the viewer asked, for that viewer alone.
-    async fn relay(
-        &self,
-        link: LinkId,
-        name: &Name,
-        viewer: &Parts,
-        status: CacheStatus,
-    ) -> Result<Answer, Failure> {
-        let sending = self.upstreams[link.0].client.send(viewer.method.clone(), name, viewer.headers.clone());
-        Ok(self.relayed(Box::pin(sending).await?, status))
-    }
-
-    async fn pass_method(&self, name: Name, viewer: Parts, body: Incoming) -> Result<Answer, Failure> {
-        let link = self.router.link_for(&name)?;
-        let answer = match body.is_end_stream() {
-            true => self.relay(link, &name, &viewer, CacheStatus::METHOD).await?,
-            false => {
-                let client = &self.upstreams[link.0].client;
-                self.relayed(
-                    client.upload(viewer.method.clone(), &name, viewer.headers, body).await?,
-                    CacheStatus::METHOD,
-                )
-            }
-        };
-        // RFC 9111, section 4.4.
-        if !viewer.method.is_safe() && answer.0.status() < StatusCode::BAD_REQUEST {
-            self.router.store.forget_name(&name);
+    /// The answer turns out to need more than the router was asked for. It may have to start over.
+    fn insist_on(&self, wanted: Wanted, request: &mut Request, located: &Located) -> Result<(), Failure> {
+        let was_asked = std::mem::replace(&mut request.wanted, wanted) == wanted;
+        if was_asked || self.router.can_complete(&located.object, wanted) {
+            Ok(())
+        } else {
+            Err(Failure::Lost)
         }
-        Ok(answer)
     }
+}
 
-    fn relayed(&self, answer: Response<OriginBody>, status: CacheStatus) -> Answer {
-        let (origin, body) = answer.into_parts();
-        let served = self.router.metrics.served_bytes[Tier::Upstream].clone();
-        let mut response = Response::new(Body::Relayed { body: Box::new(body), served });
-        (*response.status_mut(), *response.headers_mut()) = (origin.status, origin.headers);
-        status.add_to(response.headers_mut());
-        (response, Some(Tier::Upstream))
+/// Sees to it that the viewer's next requests carry its token, and that nobody else's can do without one.
+fn pass_token_on(
+    headers: &mut HeaderMap,
+    token: &Token,
+    carrier: Carrier,
+    cookie: impl FnOnce() -> HeaderValue,
+) {
+    match carrier {
+        Carrier::Path => {
+            let is_own_path = |location: &&str| location.starts_with('/') && !location.starts_with("//");
+            if let Some(location) = headers::text(headers, header::LOCATION).filter(is_own_path) {
+                headers
+                    .insert(header::LOCATION, headers::value(format_args!("{}{location}", token.segment())));
+            }
+        }
+        Carrier::Query => _ = headers.append(header::SET_COOKIE, cookie()),
+        Carrier::Cookie => freshness::make_private(headers),
     }
 }
 
 fn apology(failure: &Failure) -> Response<Body> {
     let status = match failure {
         Failure::NoRoute => StatusCode::NOT_FOUND,
+        Failure::ViewerFailed => StatusCode::BAD_REQUEST,
         Failure::TimedOut => StatusCode::GATEWAY_TIMEOUT,
-        Failure::Overloaded => StatusCode::SERVICE_UNAVAILABLE,
+        Failure::Overloaded | Failure::TooManyFetches => StatusCode::SERVICE_UNAVAILABLE,
         _ => StatusCode::BAD_GATEWAY,
     };
     let mut response = text_response(status, format!("{failure}\n"));
-    if matches!(status, StatusCode::BAD_GATEWAY | StatusCode::GATEWAY_TIMEOUT) {
-        CacheStatus::MISS.add_to(response.headers_mut());
+    match status {
+        StatusCode::BAD_GATEWAY | StatusCode::GATEWAY_TIMEOUT => {
+            CacheStatus::MISS.add_to(response.headers_mut(), None)
+        }
+        StatusCode::SERVICE_UNAVAILABLE => _ = response.headers_mut().insert(header::RETRY_AFTER, 1.into()),
+        _ => {}
     }
     response
 }

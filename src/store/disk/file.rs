@@ -5,16 +5,22 @@ use std::fs::{File, TryLockError};
 use std::io::{self, Seek, SeekFrom};
 use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 use rustix::fs::{FallocateFlags, OFlags};
 use rustix::io::Errno;
 
-use super::format::superblock::{self, Superblock, Unusable};
+use super::format::summary::{Place, Summary};
+use super::format::superblock::{self, RegionNo, Superblock, Unusable};
 use super::format::{BLOCK_BYTES, Seed};
 use super::problem::Problem;
 use crate::config::DiskSettings;
+use crate::config::units::rounded_size;
 
 const DEFAULT_SIZE_BYTES: u64 = 10 << 30;
+
+/// The kernel keeps the lock of a process that was killed until its last writes have landed.
+const LOCK_WAIT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Access {
@@ -33,6 +39,18 @@ pub struct StoreFile {
 impl StoreFile {
     /// Unless it only peeks, this process alone holds the store until the file is closed.
     pub fn open(path: &Path, access: Access) -> Result<Self, Problem> {
+        let began = Instant::now();
+        loop {
+            match Self::try_open(path, access) {
+                Err(Problem::Held | Problem::Busy) if began.elapsed() < LOCK_WAIT => {
+                    std::thread::sleep(LOCK_WAIT / 100)
+                }
+                other => return other,
+            }
+        }
+    }
+
+    fn try_open(path: &Path, access: Access) -> Result<Self, Problem> {
         let is_device = match path.metadata().map(|metadata| metadata.file_type()) {
             Ok(kind) if !kind.is_file() && !kind.is_block_device() => return Err(Problem::NotAFile),
             Ok(kind) => kind.is_block_device(),
@@ -81,6 +99,11 @@ impl StoreFile {
         let stored = self.superblock()?;
         let planned = self.plan(disk, batch_bytes, stored)?;
         let in_use = stored.filter(|stored| !stored.is_blank());
+        if in_use.is_none() {
+            tracing::info!(disk = ?disk.path, "laying out a NEW, empty store of {}", rounded_size(planned.size_bytes));
+        } else if self.superblock_copies().iter().any(Result::is_err) {
+            tracing::warn!(disk = ?disk.path, "one copy of the superblock is damaged; mending it from the other");
+        }
         let Err(problem) = self.lay_out(&planned, in_use.is_some()) else { return Ok(planned) };
         // Give back what was taken, and leave the store as it was.
         let _ = self.file.set_len(stored.map_or(0, |stored| stored.size_bytes));
@@ -121,18 +144,24 @@ impl StoreFile {
 
     /// `None` for an empty file.
     pub fn superblock(&self) -> Result<Option<Superblock>, Problem> {
-        if self.length()? == 0 && !self.is_device {
-            return Ok(None);
+        if self.length()? == 0 {
+            return if self.is_device { Err(Problem::NoDevice) } else { Ok(None) };
         }
         match self.superblock_copies() {
             [Err(newer @ Unusable::Newer(_)), _] | [_, Err(newer @ Unusable::Newer(_))] => Err(newer.into()),
-            [Ok(superblock), _] | [_, Ok(superblock)] => Ok(Some(superblock)),
+            [Ok(first), _] => Ok(Some(first)),
+            _ if self.starts_like_another_file() => Err(Problem::Foreign),
+            // Whatever took the first copy's place may have spared the second. Then it has not spared the log.
+            [Err(Unusable::Foreign), Ok(second)] if !self.has_log_of(&second) => Err(Problem::Foreign),
+            [_, Ok(second)] => Ok(Some(second)),
             [Err(first), Err(second)] => Err(first.max(second).into()),
         }
-        .and_then(|stored| match self.starts_like_another_file() {
-            true => Err(Problem::Foreign),
-            false => Ok(stored),
-        })
+    }
+
+    fn has_log_of(&self, superblock: &Superblock) -> bool {
+        let (mut block, place) = ([0; BLOCK_BYTES], Place { region: RegionNo(0), block: 0 });
+        self.file.read_exact_at(&mut block, superblock.offset_of(place.region, place.block)).is_ok()
+            && Summary::decode(superblock.seed, place, &block).is_some()
     }
 
     pub fn superblock_copies(&self) -> [Result<Superblock, Unusable>; 2] {
@@ -146,9 +175,11 @@ impl StoreFile {
         })
     }
 
-    /// A file system or a partition table that was put on a former store may have spared the second copy.
+    /// Partition tables, file systems and volume managers, by their signatures.
     fn starts_like_another_file(&self) -> bool {
-        const SIGNATURES: [(u64, &[u8]); 7] = [
+        const SIGNATURES: [(u64, &[u8]); 9] = [
+            (510, b"\x55\xaa"),
+            (4096, b"\xfc\x4e\x2b\xa9"),
             (0, b"XFSB"),
             (0, b"LUKS\xba\xbe"),
             (512, b"EFI PART"),
@@ -160,7 +191,7 @@ impl StoreFile {
         SIGNATURES.iter().any(|&(offset, signature)| {
             let mut found = vec![0; signature.len()];
             self.file.read_exact_at(&mut found, offset).is_ok() && found == signature
-        }) && self.superblock_copies()[0].is_err()
+        })
     }
 
     fn length(&self) -> io::Result<u64> {

@@ -7,6 +7,7 @@ use std::time::Duration;
 use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 use tokio::time::{Instant, sleep_until, timeout_at};
 
+use super::ban_list::BanList;
 use super::format::record::{Part, Record};
 use super::format::summary::{Entry, Key, Tag};
 use super::format::{BLOCK_BYTES, head};
@@ -23,6 +24,8 @@ const SYNC_AFTER: Duration = Duration::from_secs(1);
 /// A disk that is out of use is tried again after the first of these, and then ever less often.
 const FIRST_REST: Duration = Duration::from_secs(30);
 const LONGEST_REST: Duration = Duration::from_secs(15 * 60);
+/// After this long in use, its next fault counts as its first.
+const HEALTHY_SPELL: Duration = Duration::from_secs(300);
 
 /// Neighbouring batches of one run of an object.
 pub struct Run {
@@ -40,6 +43,8 @@ pub enum Job {
     Describe(Arc<Object>),
     /// Answers when all earlier jobs would survive a loss of power.
     Flush(oneshot::Sender<()>),
+    /// Answers whether the disk has the list of bans as it is now.
+    SaveBans(oneshot::Sender<bool>),
     /// Only wakes the flusher, which then sees to tombstones and to the sync.
     Nothing,
 }
@@ -50,16 +55,24 @@ pub struct Flusher {
     /// Set once anything had to make way.
     is_full: Arc<AtomicBool>,
     reclaimer: Reclaimer,
+    bans: BanList,
 }
 
 impl Flusher {
-    pub fn new(log: Log, geometry: Geometry, is_full: Arc<AtomicBool>) -> Self {
-        Self { log, geometry, is_full, reclaimer: Reclaimer::new() }
+    pub fn new(log: Log, geometry: Geometry, is_full: Arc<AtomicBool>, bans: BanList) -> Self {
+        Self { log, geometry, is_full, reclaimer: Reclaimer::new(), bans }
     }
 
     pub async fn run(mut self, mut jobs: mpsc::Receiver<Job>) {
         let mut rest = FIRST_REST;
-        while self.work(&mut jobs).await.is_some() && self.sit_out(&mut jobs, &mut rest).await.is_some() {}
+        loop {
+            let began = Instant::now();
+            let Some(()) = self.work(&mut jobs).await else { return };
+            if began.elapsed() > HEALTHY_SPELL {
+                rest = FIRST_REST;
+            }
+            let Some(()) = self.sit_out(&mut jobs, &mut rest).await else { return };
+        }
     }
 
     /// Until the disk is out of use; `None` once there will be no more jobs.
@@ -81,6 +94,10 @@ impl Flusher {
                 Job::Flush(done) => {
                     self.log.sync().await;
                     let _ = done.send(());
+                }
+                Job::SaveBans(done) => {
+                    self.log.write().await;
+                    let _ = done.send(self.bans.save(&self.log.volume).await.is_some());
                 }
                 Job::Nothing => {}
             }
@@ -124,7 +141,8 @@ impl Flusher {
         let mut needs_head = match self.stored_head(&object) {
             // Another version has taken the name.
             Some(tag) if tag != object.version().into() => return,
-            stored => stored.is_none(),
+            // An object that is growing gets its head when it is whole.
+            stored => stored.is_none() && !object.is_growing(),
         };
         // A head shares an entry with batches only where it shares their key.
         if needs_head && (batches.is_empty() || first >= self.geometry.run_end(BatchNo(0))) {
@@ -168,7 +186,7 @@ impl Flusher {
         let (geometry, seed) = (self.geometry, self.log.volume.superblock.seed);
         let record =
             |part, payload| Record { name: object.name.as_bytes(), version: object.version(), part, payload };
-        let head_payload = with_head.then(|| head::encode(&object.identity, &object.description()));
+        let head_payload = with_head.then(|| head::encode(&object.identity(), &object.description()));
         let head = head_payload.as_deref().map(|payload| record(Part::Head, payload));
         let head_bytes = head.map_or(0, |head| head.bytes());
         let bodies =

@@ -102,9 +102,8 @@ impl Index {
 
     /// Takes in the log's next entry, and drops what it supersedes. A key has at most one head.
     pub fn apply(&self, new: Entry) {
-        let covers = |old: &Entry| {
-            new.first_batch <= old.first_batch && old.batch_range().end <= new.batch_range().end
-        };
+        // Not one that it merely includes: that may have mended a damaged part of it.
+        let covers = |old: &Entry| old.batch_range() == new.batch_range() && old.batches > 0;
         let mut table = self.table(new.key);
         self.rewrite(&mut table, new.key, |old| match (old.tag == new.tag, new.has_head()) {
             (true, _) if new.blocks == 0 => None,
@@ -206,8 +205,8 @@ mod tests {
     }
 
     #[test]
-    fn a_copy_replaces_what_it_covers_and_no_more() {
-        let (low, high, copy) = (entry(1, 0, 0, 0..3), entry(1, 1, 0, 5..8), entry(1, 2, 0, 4..8));
-        assert_eq!(after(&[low, high, copy]), [low, copy]);
+    fn a_copy_replaces_its_original_and_not_what_has_mended_that() {
+        let (original, mend, copy) = (entry(1, 0, 0, 0..8), entry(1, 1, 0, 5..6), entry(1, 2, 0, 0..8));
+        assert_eq!(after(&[original, mend, copy]), [mend, copy]);
     }
 }

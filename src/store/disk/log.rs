@@ -197,6 +197,8 @@ impl Log {
         if self.unsynced_since.take().is_none() || self.volume.sync().await.is_some() {
             self.has_unsynced_copies = false;
             self.advance_oldest();
+        } else {
+            self.unsynced_since = Some(Instant::now());
         }
     }
 

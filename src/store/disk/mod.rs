@@ -4,6 +4,7 @@
 //! becomes a miss, so nothing that happens to the device can become a wrong byte.
 
 mod audit;
+mod ban_list;
 mod extent;
 mod file;
 mod flusher;
@@ -27,6 +28,7 @@ mod wear;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use parking_lot::RwLock;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
 pub use extent::Extent;
@@ -40,6 +42,7 @@ pub use problem::{OpenError, Problem};
 pub use starts::{MAX_STARTS, StartsKeeper};
 pub use volume::{Health, Limits, Volume, WRITE_BUFFER_BYTES};
 
+use self::ban_list::BanList;
 use self::flusher::{Flusher, Job};
 use self::format::record::{Part, Record};
 use self::format::summary::{Entry, Tag};
@@ -47,6 +50,7 @@ use self::format::{BLOCK_BYTES, Seed, head};
 use self::index::Index;
 use self::log::Log;
 use self::tombstones::Tombstones;
+use super::bans::Bans;
 use super::object::{Object, Sequence};
 use super::ram::{Buffer, BufferMut, Swap};
 use crate::config::units::rounded_size;
@@ -74,6 +78,7 @@ impl Disk {
         index_bytes: usize,
         backlog_bytes: usize,
         sequence: Arc<Sequence>,
+        bans: Arc<RwLock<Bans>>,
     ) -> Self {
         let (volume, index) = (Arc::new(volume), Arc::new(Index::new(index_bytes)));
         let (jobs, queue) = mpsc::channel(MAX_QUEUED_WRITES);
@@ -93,6 +98,7 @@ impl Disk {
             let began = std::time::Instant::now();
             // A process that was killed may have left writes in the device's cache, and this one builds on them.
             volume.sync().await;
+            let bans = BanList::load(&volume, bans, &sequence).await;
             let (regions, has_free_room) = recovery::recover(&volume, &index, &sequence).await;
             is_full.store(!has_free_room, Relaxed);
             // With a part of its index, it could not tell what is outdated, so it is not tried again.
@@ -103,7 +109,7 @@ impl Disk {
             let [holds, of] = [index.stored_bytes() as u64, volume.superblock.size_bytes].map(rounded_size);
             let seconds = began.elapsed().as_secs_f64();
             tracing::info!(disk = ?volume.path, "the store is loaded in {seconds:.2} s, and holds {holds} of {of}");
-            Flusher::new(Log::new(volume, index, tombstones, sequence, regions), geometry, is_full)
+            Flusher::new(Log::new(volume, index, tombstones, sequence, regions), geometry, is_full, bans)
                 .run(queue)
                 .await;
         });
@@ -263,6 +269,16 @@ impl Disk {
         if self.is_up() && self.jobs.send(Job::Flush(done)).await.is_ok() {
             let _ = flushed.await;
         }
+    }
+
+    /// Tells whether all bans so far would survive a loss of power on this disk.
+    pub async fn save_bans(&self) -> bool {
+        let (done, saved) = oneshot::channel();
+        self.is_up() && self.jobs.send(Job::SaveBans(done)).await.is_ok() && saved.await == Ok(true)
+    }
+
+    pub fn save_bans_soon(&self) {
+        self.queue(Job::SaveBans(oneshot::channel().0));
     }
 
     fn queue(&self, job: Job) -> bool {

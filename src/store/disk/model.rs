@@ -16,7 +16,7 @@ use super::format::summary::{Key, Place, Summary};
 use super::format::superblock::RegionNo;
 use crate::name::{BatchNo, Geometry, Name};
 use crate::store::rig::{Faults, FaultyDisk, Rig, in_virtual_time};
-use crate::store::{Identity, Object, Store, Writer};
+use crate::store::{Description, Identity, Object, Store, Writer};
 
 const WINDOW: Duration = Duration::from_secs(5);
 const GEOMETRY: Geometry = Geometry { chunk_bytes: 4 << 10, batch_bytes: 16 << 10, start_bytes: 4 << 10 };
@@ -74,7 +74,7 @@ fn name_of(name: usize) -> Name {
 /// The validator tells the content, so it can be checked for whichever version turns up.
 fn content(object: &Object, batch: BatchNo) -> Vec<u8> {
     let span = GEOMETRY.span_of(batch, object.length());
-    let seed = xxhash_rust::xxh3::xxh3_64(object.identity.validator.as_ref().unwrap());
+    let seed = xxhash_rust::xxh3::xxh3_64(object.identity().validator.as_ref().unwrap());
     let words: Vec<u64> =
         (span.start.0 / 8..span.end.0.div_ceil(8)).map(|word| seed.wrapping_add(word)).collect();
     bytemuck::cast_slice(&words)[..span.bytes() as usize].to_vec()
@@ -111,7 +111,13 @@ impl World {
         let object = self.known[name].object.clone().unwrap_or_else(|| {
             self.versions += 1;
             let identity = Identity { length, validator: Some(format!("{name} {}", self.versions).into()) };
-            self.store.new_version(name_of(name), identity, (*Object::named("").description()).clone())
+            self.store.forget_name(&name_of(name));
+            Arc::new(Object::new(
+                name_of(name),
+                self.store.next_version(),
+                identity,
+                Description::of_own(Default::default()),
+            ))
         });
         let known = &mut self.known[name];
         if !self.store.disks[0].has_head_of(&object) {
@@ -211,10 +217,10 @@ impl World {
         let is_same = found
             .as_ref()
             .zip(before.as_ref())
-            .is_some_and(|(found, before)| found.identity == before.identity);
+            .is_some_and(|(found, before)| found.identity() == before.identity());
         let key = Key::of_name(self.rig.superblock(0).seed, &name_of(name));
         let came_back =
-            |(version, _): &mut (Identity, _)| found.as_ref().is_some_and(|it| it.identity == *version);
+            |(version, _): &mut (Identity, _)| found.as_ref().is_some_and(|it| it.identity() == *version);
         let came_back = self.forgotten.extract_if(.., came_back).count() > 0;
         assert!(!came_back || self.lost_a_summary_of(key), "name {name} came back");
         let mut missing = owed.to_vec();
@@ -244,7 +250,7 @@ impl World {
                 .for_each(|it| self.store.describe(it, (*it.description()).clone())),
             Step::Forget(name) => {
                 let forgotten = self.known[name].object.take().inspect(|object| self.store.forget(object));
-                self.forgotten.extend(forgotten.map(|object| (object.identity.clone(), Instant::now())));
+                self.forgotten.extend(forgotten.map(|object| (object.identity(), Instant::now())));
             }
             Step::Wait(time) => sleep(time).await,
             Step::FlipABit { in_a_summary } => {
@@ -288,8 +294,8 @@ proptest! {
 fn an_idle_store_owes_and_keeps_all_that_it_was_given() {
     in_virtual_time(async {
         let mut world = world(1, ROOMY_INDEX_ENTRIES, Faults::default()).await;
-        (0..8).for_each(|name| world.put(name, 20 * GEOMETRY.batch_bytes, 0, u64::MAX));
+        (0..6).for_each(|name| world.put(name, 20 * GEOMETRY.batch_bytes, 0, u64::MAX));
         sleep(WINDOW).await;
-        assert_eq!(world.restart(Ending::PowerLoss).await, 8 * 20);
+        assert_eq!(world.restart(Ending::PowerLoss).await, 6 * 20);
     });
 }

@@ -21,7 +21,7 @@ pub enum Problem {
     Io(#[from] io::Error),
     #[error("it is neither a file nor a block device")]
     NotAFile,
-    #[error("there is no such device")]
+    #[error("there is no such device, or it has no medium")]
     NoDevice,
     #[error("another process is using it; stop that process, or choose another path")]
     Held,
@@ -34,6 +34,8 @@ pub enum Problem {
     Foreign,
     #[error("both copies of its superblock are damaged; empty it with `forebay store reset`")]
     Damaged,
+    #[error("it is a copy of {0:?}; empty one of the two with `forebay store reset`")]
+    Twin(PathBuf),
     #[error(
         "it has format {0} and this forebay reads up to {FORMAT_VERSION}; use a newer forebay, or empty it with \
          `forebay store reset --force`"
@@ -69,7 +71,16 @@ impl Problem {
         match self {
             Self::Io(error) => matches!(
                 Errno::from_io_error(error),
-                Some(Errno::IO | Errno::NXIO | Errno::NODEV | Errno::NOSPC | Errno::DQUOT | Errno::UCLEAN)
+                Some(
+                    Errno::IO
+                        | Errno::NXIO
+                        | Errno::NODEV
+                        | Errno::NOSPC
+                        | Errno::DQUOT
+                        | Errno::UCLEAN
+                        | Errno::ROFS
+                        | Errno::NOMEDIUM
+                )
             ),
             other => matches!(other, Self::NoDevice | Self::Damaged | Self::NoRoom(_)),
         }

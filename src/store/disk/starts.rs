@@ -12,8 +12,8 @@ use super::flusher::Job;
 use super::format::BLOCK_BYTES;
 use super::format::summary::Key;
 use crate::name::Name;
-use crate::policy::{Allowance, Price};
-use crate::store::object::{Description, Identity, Object, SequenceNo, Timestamp};
+use crate::policy::Allowance;
+use crate::store::object::{Description, Identity, Object, SequenceNo};
 use crate::store::ram::Swap;
 
 /// Enough for a gigabyte of SoV on each disk.
@@ -57,8 +57,7 @@ impl StartsKeeper {
         });
         if is_due && !keys.is_empty() && disk.volume.may_write(bytes) {
             let attributes: Bytes = keys.iter().flat_map(|key| key.to_le_bytes()).collect();
-            let description =
-                Description { born: Timestamp(0), expires: Timestamp(0), price: Price(0.0), attributes };
+            let description = Description::of_own(attributes);
             let list =
                 Object::new(list_name(), version, Identity { length: 0, validator: None }, description);
             if disk.queue(Job::Describe(Arc::new(list))) {

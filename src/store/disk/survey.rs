@@ -92,6 +92,14 @@ impl Survey<'_> {
             contents.last_written = summary.written;
             contents.entries.extend(summary.entries);
         }
+        if end < self.last_block()
+            && let Some(block) =
+                self.volume.read_bytes(Place { region: self.region, block: end }, BLOCK_BYTES).await
+            && Summary::claims_turn(&block, opened)
+            && self.summary_at(end).await.is_none()
+        {
+            self.volume.count_damage(format_args!("the last summary in region {}", self.region.0));
+        }
         Contents { open_at: Some(end), ..contents }
     }
 

@@ -103,7 +103,11 @@ impl Volume {
     }
 
     /// Fills `buffers` from `place` on. A failure is counted and logged here, as for the calls below.
-    pub async fn read(&self, place: Place, mut buffers: Vec<BufferMut>) -> Option<Vec<Buffer>> {
+    pub async fn read(&self, place: Place, buffers: Vec<BufferMut>) -> Option<Vec<Buffer>> {
+        self.read_at(self.offset_of(place), buffers).await
+    }
+
+    pub async fn read_at(&self, offset: u64, mut buffers: Vec<BufferMut>) -> Option<Vec<Buffer>> {
         let bytes: usize = buffers.iter_mut().map(|buffer| buffer.spare().len()).sum();
         let (reading, most) = &self.reading_bytes;
         let turn = tokio::select! {
@@ -111,8 +115,12 @@ impl Volume {
             turn = reading.clone().acquire_many_owned(bytes.min(*most) as u32) => turn.ok()?,
             () = self.wait_until(|health| health == Health::Out) => return None,
         };
-        let read = self.device.transfer(self.offset_of(place), Transfer::Read(buffers), Some(turn));
+        let read = self.device.transfer(offset, Transfer::Read(buffers), Some(turn));
         let read = timeout(PATIENCE, read).await.map_err(|_| self.hangs(DiskFault::Read)).ok()?;
+        // Recovery searches block by block, so one bad patch fails many reads in a row.
+        if read.is_err() && offset > 0 && self.health() == Health::Loading {
+            Box::pin(self.read_at(0, vec![self.buffers.allocate(BLOCK_BYTES)?])).await;
+        }
         let buffers = self.judge(read, DiskFault::Read, &self.failed_reads)?;
         self.metrics.read_bytes.inc_by(bytes as u64);
         Some(buffers)
@@ -124,9 +132,13 @@ impl Volume {
     }
 
     pub async fn write(&self, place: Place, buffers: Vec<Buffer>) -> Option<()> {
+        self.write_at(self.offset_of(place), buffers).await
+    }
+
+    pub async fn write_at(&self, offset: u64, buffers: Vec<Buffer>) -> Option<()> {
         let bytes = total_bytes(&buffers);
         self.write_budget.iter().for_each(|budget| budget.spend(bytes));
-        let written = self.change(self.offset_of(place), Transfer::Write(buffers)).await;
+        let written = self.change(offset, Transfer::Write(buffers)).await;
         self.judge(written, DiskFault::Write, &self.failed_writes)?;
         self.metrics.written_bytes.inc_by(bytes as u64);
         Some(())
@@ -138,6 +150,10 @@ impl Volume {
             Ok(_) => Some(()),
             Err(error) => self.judge(Err(error), DiskFault::Write, &self.failed_writes),
         }
+    }
+
+    pub fn failed_write_count(&self) -> u64 {
+        self.metrics.faults[DiskFault::Write].get()
     }
 
     pub fn count_damage(&self, what: std::fmt::Arguments<'_>) {

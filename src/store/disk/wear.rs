@@ -22,8 +22,8 @@ pub struct WriteBudget {
 impl WriteBudget {
     pub fn new(size_bytes: u64, writes_per_day: f64) -> Self {
         let bytes_per_second = size_bytes as f64 * writes_per_day / SECONDS_PER_DAY;
-        let mut allowance = Allowance::empty((bytes_per_second * SAVED_SECONDS).max(LEAST_SAVINGS_BYTES));
-        allowance.earn(bytes_per_second * SAVED_SECONDS);
+        let least = if writes_per_day > 0.0 { LEAST_SAVINGS_BYTES } else { 0.0 };
+        let allowance = Allowance::full((bytes_per_second * SAVED_SECONDS).max(least));
         Self { bytes_per_second, allowance: Mutex::new((allowance, Instant::now())) }
     }
 

@@ -9,7 +9,7 @@ use crate::name::Name;
 use crate::store::object::Object;
 
 /// What an object takes on the heap besides its texts, its entries here and in SoV included.
-const ENTRY_HEAP_BYTES: usize = 640;
+const ENTRY_HEAP_BYTES: usize = 704;
 
 struct Listed {
     object: Arc<Object>,
@@ -75,6 +75,16 @@ impl Directory {
             objects.by_name.to_front(&object.name);
         }
         fits
+    }
+
+    pub fn matching(&self, matches: impl Fn(&Name) -> bool) -> Vec<Arc<Object>> {
+        let objects = self.objects.lock();
+        objects
+            .by_name
+            .iter()
+            .filter(|(name, _)| matches(name))
+            .map(|(_, listed)| listed.object.clone())
+            .collect()
     }
 
     pub fn has_room(&self) -> bool {

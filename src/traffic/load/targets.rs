@@ -3,17 +3,14 @@
 use std::path::Path;
 
 use http::uri::{Authority, PathAndQuery};
-use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use rand::{Rng, RngExt};
 use rand_distr::{Distribution, Zipf};
 
 use crate::config::{HttpUrl, text};
+use crate::face::http::encode_typed;
 use crate::traffic::content::Video;
 
 const MAX_LIST_BYTES: u64 = 256 << 20;
-
-/// What a browser would encode in a URL that is typed.
-const TYPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Target {
@@ -55,13 +52,11 @@ impl Targets {
 }
 
 fn on_server(server: &HttpUrl, path: &str) -> Option<Target> {
-    let path = format!("{}{}", server.base_path, utf8_percent_encode(path, TYPED));
-    Some(Target { server: server.authority.clone(), path: path.parse().ok()? })
+    let path = format!("{}{}", server.base_path, encode_typed(path));
+    Some(Target { server: server.authority.clone(), path: path.parse().ok()? }).filter(|_| !server.is_https)
 }
 
 fn parse_list(text: &str, server: &HttpUrl) -> Result<Vec<Target>, String> {
-    // A spreadsheet may put quotes around a line.
-    let lines = (1..).zip(text.lines().map(|line| line.trim().trim_matches('"').trim()));
     let parse = |(number, line): (usize, &str)| {
         let path_starts = line.find("://").filter(|_| !line.starts_with('/')).map_or(0, |scheme_ends| {
             line[scheme_ends + 3..].find('/').map_or(line.len(), |slash| scheme_ends + 3 + slash)
@@ -78,10 +73,7 @@ fn parse_list(text: &str, server: &HttpUrl) -> Result<Vec<Target>, String> {
             format!("line {number}: expected an http:// URL or a path that starts with /, found {line:?}")
         })
     };
-    let list: Vec<_> = lines
-        .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
-        .map(parse)
-        .collect::<Result<_, _>>()?;
+    let list: Vec<_> = text::entries(text).map(parse).collect::<Result<_, _>>()?;
     if list.is_empty() { Err("it has no URL".into()) } else { Ok(list) }
 }
 

@@ -9,7 +9,7 @@ use std::process::Command;
 use rustix::process::Signal;
 use tempfile::TempDir;
 
-use super::{Origin, Process, Response, Video, Viewer, forebay, output_of, scratch, wait_until};
+use super::{Origin, Process, Response, Video, Viewer, certify, forebay, output_of, scratch, wait_until};
 
 pub struct Edge {
     pub process: Process,
@@ -28,6 +28,16 @@ impl Edge {
 
     pub fn with(origin: SocketAddr, settings: impl Display) -> Self {
         Self::start(format!("link = [{{ url = 'http://{origin}' }}]\n{settings}"))
+    }
+
+    /// Also returns the address for TLS. The authority for the `names` is in the file `ca.pem`.
+    pub fn with_tls(origin: SocketAddr, names: &[&str], settings: impl Display) -> (Self, SocketAddr) {
+        let directory = scratch();
+        let settings =
+            format!("link = [{{ url = 'http://{origin}' }}]\n{}{settings}", certify(directory.path(), names));
+        let mut edge = Self::start_as(directory, settings, &mut Self::command());
+        let secure = edge.process.address_after("serving viewers on https://");
+        (edge, secure)
     }
 
     /// Paths in the settings are relative to the edge's directory.

@@ -35,24 +35,37 @@ impl Head {
         self.header("content-length").map(|length| length.parse().unwrap())
     }
 
-    /// Appends the body to `body`. It is an error if that is cut short.
-    pub fn read_body(&self, from: &mut impl BufRead, body: &mut Vec<u8>) -> io::Result<()> {
+    /// Appends the rest of the body to `body`, or stops once that has `enough` bytes. It is an error if the
+    /// body is cut short. `chunk_end` keeps the place within a chunk between calls.
+    pub fn read_body(
+        &self,
+        from: &mut impl BufRead,
+        body: &mut Vec<u8>,
+        chunk_end: &mut u64,
+        enough: u64,
+    ) -> io::Result<()> {
         if self.header("transfer-encoding").is_none() {
-            return read_up_to(from, body, self.content_length().unwrap_or(0));
+            return read_up_to(from, body, self.content_length().unwrap_or(0).min(enough));
         }
-        loop {
-            let bytes = u64::from_str_radix(&read_line(from)?, 16).unwrap();
-            read_up_to(from, body, body.len() as u64 + bytes)?;
-            read_line(from)?;
-            if bytes == 0 {
-                return Ok(());
+        while (body.len() as u64) < enough {
+            if body.len() as u64 == *chunk_end {
+                *chunk_end += u64::from_str_radix(&read_line(from)?, 16).unwrap();
+            }
+            let is_last = body.len() as u64 == *chunk_end;
+            read_up_to(from, body, enough.min(*chunk_end))?;
+            if body.len() as u64 == *chunk_end {
+                read_line(from)?;
+            }
+            if is_last {
+                break;
             }
         }
+        Ok(())
     }
 }
 
 /// Reads until `body` has `length` bytes.
-pub fn read_up_to(from: &mut impl Read, body: &mut Vec<u8>, length: u64) -> io::Result<()> {
+fn read_up_to(from: &mut impl Read, body: &mut Vec<u8>, length: u64) -> io::Result<()> {
     from.take(length - body.len() as u64).read_to_end(body)?;
     if body.len() as u64 == length { Ok(()) } else { Err(io::ErrorKind::UnexpectedEof.into()) }
 }

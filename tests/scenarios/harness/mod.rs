@@ -1,5 +1,6 @@
 //! What a scenario is made of: an [`Origin`] that does as it is told, an [`Edge`] before it, and viewers.
 
+mod certificates;
 mod edge;
 mod kernel;
 mod message;
@@ -11,12 +12,13 @@ mod viewer;
 
 use std::time::{Duration, Instant};
 
+pub use certificates::certify;
 pub use edge::{Edge, Metrics};
 pub use kernel::refusing;
 pub use message::Head;
 pub use nginx::Nginx;
 pub use origin::{Gate, Origin, Reply};
-pub use process::{Process, forebay, output_of, scratch};
+pub use process::{Process, forebay, output_of, scratch, synthetic_origin};
 pub use video::Video;
 pub use viewer::{Response, Viewer};
 

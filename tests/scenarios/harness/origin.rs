@@ -1,5 +1,6 @@
 //! An origin that answers as a scenario tells it to, and remembers what it was asked and what it sent.
 
+use std::collections::VecDeque;
 use std::io::{self, BufReader, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
@@ -30,12 +31,17 @@ pub struct Reply {
     headers: Vec<String>,
     pieces: Box<dyn Iterator<Item = Vec<u8>>>,
     /// After so many bytes of the body, waits for the gate; or without one, closes the connection.
-    interruption: Option<(u64, Option<Gate>)>,
+    interruptions: VecDeque<(u64, Option<Gate>)>,
 }
 
 impl Reply {
     pub fn new(status: u16) -> Self {
-        Self { status, headers: Vec::new(), pieces: Box::new(std::iter::empty()), interruption: None }
+        Self {
+            status,
+            headers: Vec::new(),
+            pieces: Box::new(std::iter::empty()),
+            interruptions: VecDeque::new(),
+        }
     }
 
     pub fn text(status: u16, text: impl Into<Vec<u8>>) -> Self {
@@ -68,18 +74,20 @@ impl Reply {
         self.without("Content-Length").header("Transfer-Encoding: chunked")
     }
 
-    pub fn cut_after(self, bytes: u64) -> Self {
-        Self { interruption: Some((bytes, None)), ..self }
+    pub fn cut_after(mut self, bytes: u64) -> Self {
+        self.interruptions.push_back((bytes, None));
+        self
     }
 
-    pub fn hold_after(self, bytes: u64, gate: &Gate) -> Self {
-        Self { interruption: Some((bytes, Some(gate.clone()))), ..self }
+    pub fn hold_after(mut self, bytes: u64, gate: &Gate) -> Self {
+        self.interruptions.push_back((bytes, Some(gate.clone())));
+        self
     }
 
     fn send(mut self, to: &mut TcpStream, with_body: bool, sent: &AtomicU64) -> io::Result<()> {
         let headers: String = self.headers.iter().map(|line| format!("{line}\r\n")).collect();
         to.write_all(format!("HTTP/1.1 {} Scripted\r\n{headers}\r\n", self.status).as_bytes())?;
-        if !with_body {
+        if !with_body || self.status == 304 {
             return Ok(());
         }
         let is_chunked = headers.contains("chunked");
@@ -95,8 +103,9 @@ impl Reply {
         for piece in self.pieces {
             let end = position + piece.len() as u64;
             let mut rest = &piece[..];
-            if let Some((at, gate)) = self.interruption.take_if(|(at, _)| *at < end) {
+            while let Some((at, gate)) = self.interruptions.pop_front_if(|(at, _)| *at < end) {
                 write(to, rest.split_off(..(at - position) as usize).unwrap())?;
+                position = at;
                 gate.ok_or(io::ErrorKind::ConnectionAborted)?.pass();
             }
             write(to, rest)?;
@@ -142,8 +151,10 @@ impl Origin {
         self.record.requests.lock().unwrap().iter().map(|(head, _)| head.clone()).collect()
     }
 
-    pub fn last_upload(&self) -> Vec<u8> {
-        self.record.requests.lock().unwrap().last().unwrap().1.clone()
+    /// The body of the last request for `target`.
+    pub fn upload_to(&self, target: &str) -> Option<Vec<u8>> {
+        let requests = self.record.requests.lock().unwrap();
+        requests.iter().rfind(|(head, _)| head.second_word() == target).map(|(_, body)| body.clone())
     }
 
     pub fn connections(&self) -> u64 {
@@ -170,7 +181,7 @@ fn serve(stream: TcpStream, record: &Record, answer: &dyn Fn(&Head) -> Reply) ->
     let mut stream = BufReader::new(stream);
     while let Some(request) = Head::read(&mut stream).filter(|_| !record.is_stopped.load(SeqCst)) {
         let mut upload = Vec::new();
-        request.read_body(&mut stream, &mut upload)?;
+        request.read_body(&mut stream, &mut upload, &mut 0, u64::MAX)?;
         record.requests.lock().unwrap().push((request.clone(), upload));
         answer(&request).send(stream.get_mut(), !request.start.starts_with("HEAD "), &record.body_bytes)?;
     }

@@ -32,6 +32,12 @@ pub fn output_of(command: &mut Command) -> Result<String, String> {
     if output.status.success() { Ok(out) } else { Err(log) }
 }
 
+pub fn synthetic_origin(arguments: &str) -> (Process, SocketAddr) {
+    let mut process = Process::start(&mut forebay(&format!("origin --listen 127.0.0.1:0 {arguments}")));
+    let address = process.address_after(" on http://");
+    (process, address)
+}
+
 pub struct Process {
     child: Child,
     log: Arc<Mutex<String>>,

@@ -4,7 +4,7 @@ use std::io::{BufReader, ErrorKind, Write};
 use std::net::{SocketAddr, TcpStream};
 
 use super::PATIENCE;
-use super::message::{Head, read_up_to};
+use super::message::Head;
 
 pub struct Viewer {
     stream: BufReader<TcpStream>,
@@ -12,6 +12,7 @@ pub struct Viewer {
     /// The response under way.
     head: Option<Head>,
     body: Vec<u8>,
+    chunk_end: u64,
 }
 
 pub struct Response {
@@ -24,22 +25,43 @@ pub struct Response {
 
 impl Viewer {
     pub fn connect(address: SocketAddr) -> Self {
-        Self::on(TcpStream::connect(address).unwrap())
+        let stream = TcpStream::connect(address).unwrap();
+        // Or else the kernel would take megabytes on behalf of a viewer who has paused.
+        socket2::SockRef::from(&stream).set_recv_buffer_size(128 << 10).unwrap();
+        Self::on(stream)
     }
 
     /// A whole response, from a server that may die at any moment.
     pub fn try_get(address: SocketAddr, target: &str) -> Option<Response> {
         let mut viewer = Self::on(TcpStream::connect(address).ok()?);
+        viewer.send(&format!("GET {target}"), &[]).try_finish().filter(|response| response.is_complete)
+    }
+
+    /// Asks for `target`. Thousands of these that do not read take little of the kernel's memory.
+    pub fn with_a_narrow_window(address: SocketAddr, target: &str) -> Self {
+        let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
+        socket.set_recv_buffer_size(4096).unwrap();
+        socket.connect(&address.into()).unwrap();
+        let mut viewer = Self::on(socket.into());
         viewer.send(&format!("GET {target}"), &[]);
-        viewer.head = Some(Head::read(&mut viewer.stream)?);
-        Some(viewer.finish()).filter(|response| response.is_complete)
+        viewer
+    }
+
+    /// `None` if the connection ends before the response begins.
+    pub fn try_finish(&mut self) -> Option<Response> {
+        self.head = Some(Head::read(&mut self.stream)?);
+        Some(self.finish())
     }
 
     fn on(stream: TcpStream) -> Self {
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        // Or else the kernel would take megabytes on behalf of a viewer who has paused.
-        socket2::SockRef::from(&stream).set_recv_buffer_size(128 << 10).unwrap();
-        Self { stream: BufReader::new(stream), asked_for_head: false, head: None, body: Vec::new() }
+        Self {
+            stream: BufReader::new(stream),
+            asked_for_head: false,
+            head: None,
+            body: Vec::new(),
+            chunk_end: 0,
+        }
     }
 
     pub fn send_raw(&mut self, bytes: impl AsRef<[u8]>) -> &mut Self {
@@ -61,10 +83,9 @@ impl Viewer {
         self.head.get_or_insert_with(|| Head::read(&mut self.stream).expect("no response"))
     }
 
-    /// Reads until so much of a body of known length has come, and returns that.
+    /// Reads until so much of the body has come, and returns that.
     pub fn watch(&mut self, bytes: u64) -> &[u8] {
-        self.head();
-        read_up_to(&mut self.stream, &mut self.body, bytes).unwrap();
+        self.head().clone().read_body(&mut self.stream, &mut self.body, &mut self.chunk_end, bytes).unwrap();
         &self.body
     }
 
@@ -73,7 +94,11 @@ impl Viewer {
         let head = self.head().clone();
         let (status, mut body) = (head.second_word().parse().unwrap(), std::mem::take(&mut self.body));
         let has_body = !self.asked_for_head && status != 304;
-        let read = if has_body { head.read_body(&mut self.stream, &mut body) } else { Ok(()) };
+        let read = if has_body {
+            head.read_body(&mut self.stream, &mut body, &mut std::mem::take(&mut self.chunk_end), u64::MAX)
+        } else {
+            Ok(())
+        };
         assert!(
             read.as_ref().err().is_none_or(|error| error.kind() != ErrorKind::WouldBlock),
             "the body hangs"

@@ -1,9 +1,11 @@
 //! The payload of a head record: an object's identity and description.
 
+use std::time::Duration;
+
 use bytes::{Buf, BufMut, Bytes};
 
 use crate::policy::Price;
-use crate::store::object::{Description, Identity, Timestamp};
+use crate::store::object::{Description, Grace, Identity, Timestamp};
 
 pub fn encode(identity: &Identity, description: &Description) -> Vec<u8> {
     let validator = identity.validator.as_deref().unwrap_or_default();
@@ -16,10 +18,13 @@ pub fn encode(identity: &Identity, description: &Description) -> Vec<u8> {
         out.put_u32_le(text.len() as u32);
         out.put_slice(text);
     }
+    for grace in [description.grace.while_refreshing, description.grace.on_error] {
+        out.put_u64_le(grace.as_millis() as u64);
+    }
     out
 }
 
-/// Bytes after the known fields are ignored, which leaves room for new ones.
+/// Bytes after the known fields are ignored, which leaves room for new ones. The grace may be missing.
 pub fn decode(mut payload: &[u8]) -> Option<(Identity, Description)> {
     let length = payload.try_get_u64_le().ok()?;
     let born = Timestamp(payload.try_get_u64_le().ok()?);
@@ -30,8 +35,11 @@ pub fn decode(mut payload: &[u8]) -> Option<(Identity, Description)> {
         payload.split_off(..bytes as usize).map(Bytes::copy_from_slice)
     };
     let (validator, attributes) = (text()?, text()?);
+    let [while_refreshing, on_error] =
+        [(); 2].map(|()| Duration::from_millis(payload.try_get_u64_le().unwrap_or(0)));
+    let grace = Grace { while_refreshing, on_error };
     let identity = Identity { length, validator: (!validator.is_empty()).then_some(validator) };
-    Some((identity, Description { born, expires, price, attributes }))
+    Some((identity, Description { born, expires, grace, price, attributes }))
 }
 
 #[cfg(test)]
@@ -53,10 +61,11 @@ mod tests {
         ) {
             let identity = Identity { length, validator: validator.map(Bytes::from) };
             let (born, expires) = (Timestamp(born), Timestamp(expires));
-            let description = Description { born, expires, price: Price(price), attributes: attributes.into() };
+            let grace = Grace { while_refreshing: Duration::from_millis(born.0 / 2), on_error: Duration::from_millis(length) };
+            let description = Description { born, expires, grace, price: Price(price), attributes: attributes.into() };
             let payload = encode(&identity, &description);
             prop_assert_eq!(decode(&payload), Some((identity, description)));
-            prop_assert_eq!(decode(&payload[..cut.index(payload.len())]), None);
+            prop_assert_eq!(decode(&payload[..cut.index(payload.len() - 16)]), None);
         }
     }
 }

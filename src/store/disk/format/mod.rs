@@ -2,6 +2,7 @@
 //!
 //! Numbers are little-endian. Every structure ends with an xxh3 checksum of all that comes before it.
 
+pub mod bans;
 pub mod head;
 pub mod record;
 pub mod summary;

@@ -166,6 +166,11 @@ impl Summary {
         place.seed(seed).sign(block);
     }
 
+    /// Whether the block, whole or not, says that it is a summary of the turn that began at `opened`.
+    pub fn claims_turn(block: &[u8], opened: SequenceNo) -> bool {
+        block.starts_with(MAGIC) && block[MAGIC.len()..].starts_with(&opened.0.to_le_bytes())
+    }
+
     pub fn decode(seed: Seed, place: Place, block: &[u8]) -> Option<Self> {
         let mut header = block.strip_prefix(MAGIC)?;
         if block.len() != BLOCK_BYTES || !place.seed(seed).has_signed(block) {

@@ -6,10 +6,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::task::{Context, Poll};
 
-use hyper::rt::{Read, ReadBufCursor, Write};
 use hyper_util::client::legacy::connect::{Connected, Connection};
-use hyper_util::rt::TokioIo;
 use socket2::SockRef;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
 /// Changes that the socket makes before it next reads or writes. 0 stands for none.
@@ -40,13 +39,13 @@ fn take(change: &AtomicU32) -> Option<u32> {
 }
 
 pub struct Socket {
-    tcp: TokioIo<TcpStream>,
+    tcp: TcpStream,
     pub valve: Valve,
 }
 
 impl Socket {
     pub fn new(tcp: TcpStream) -> Self {
-        Self { tcp: TokioIo::new(tcp), valve: Valve::default() }
+        Self { tcp, valve: Valve::default() }
     }
 }
 
@@ -56,20 +55,20 @@ impl Connection for Socket {
     }
 }
 
-impl Read for Socket {
+impl AsyncRead for Socket {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
-        buffer: ReadBufCursor<'_>,
+        buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         if let Some(bytes) = take(&self.valve.0.receive_bytes) {
-            SockRef::from(self.tcp.inner()).set_recv_buffer_size(bytes as usize)?;
+            SockRef::from(&self.tcp).set_recv_buffer_size(bytes as usize)?;
         }
         Pin::new(&mut self.tcp).poll_read(context, buffer)
     }
 }
 
-impl Write for Socket {
+impl AsyncWrite for Socket {
     fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         self.poll_write_vectored(context, &[IoSlice::new(bytes)])
     }
@@ -80,7 +79,7 @@ impl Write for Socket {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         if let Some(bytes) = take(&self.valve.0.unsent_bytes) {
-            SockRef::from(self.tcp.inner()).set_tcp_notsent_lowat(bytes)?;
+            SockRef::from(&self.tcp).set_tcp_notsent_lowat(bytes)?;
         }
         Pin::new(&mut self.tcp).poll_write_vectored(context, slices)
     }

@@ -2,18 +2,45 @@
 
 use http::{HeaderMap, HeaderValue, header};
 
-use super::headers::{self, decimal};
+use crate::face::http::headers::{self, decimal};
 use crate::name::Span;
 use crate::router::Wanted;
 
-/// The one range that a request asks for. Anything else is ignored, which the RFC allows, and gets a 200.
-pub fn wanted(request: &HeaderMap) -> Option<Wanted> {
+/// A request for more ranges than this gets the whole object.
+const MAX_RANGES: usize = 16;
+
+/// The ranges that a request asks for. A header that is invalid is ignored, as the RFC allows.
+pub fn all_wanted(request: &HeaderMap) -> Option<Vec<Wanted>> {
     let (unit, ranges) = headers::text(request, header::RANGE)?.split_once('=')?;
-    let mut ranges = ranges.split(',').map(str::trim).filter(|range| !range.is_empty());
-    let (first, last) = ranges.next()?.split_once('-')?;
-    if !unit.eq_ignore_ascii_case("bytes") || ranges.next().is_some() {
-        return None;
+    let ranges = ranges.split(',').map(str::trim).filter(|range| !range.is_empty());
+    let ranges: Vec<_> = ranges.take(MAX_RANGES + 1).map(parse).collect::<Option<_>>()?;
+    (unit.eq_ignore_ascii_case("bytes") && (1..=MAX_RANGES).contains(&ranges.len())).then_some(ranges)
+}
+
+/// The first of them.
+pub fn wanted(request: &HeaderMap) -> Option<Wanted> {
+    all_wanted(request)?.first().copied()
+}
+
+/// What the object has of `ranges`, in their order. Those that overlap or touch become one, so no byte is
+/// sent twice.
+pub fn coalesced(ranges: Vec<Wanted>, length: u64) -> Vec<Span> {
+    let mut spans: Vec<Span> = Vec::new();
+    for mut span in ranges.into_iter().map(|range| range.within(length)).filter(|span| !span.is_empty()) {
+        let mut place = spans.len();
+        while let Some(at) = spans.iter().position(|other| other.start <= span.end && span.start <= other.end)
+        {
+            let other = spans.remove(at);
+            (span, place) =
+                (Span { start: span.start.min(other.start), end: span.end.max(other.end) }, place.min(at));
+        }
+        spans.insert(place.min(spans.len()), span);
     }
+    spans
+}
+
+fn parse(range: &str) -> Option<Wanted> {
+    let (first, last) = range.split_once('-')?;
     if first.is_empty() {
         return decimal(last).map(Wanted::Last);
     }
@@ -40,7 +67,7 @@ pub fn content_range(span: Span, length: u64) -> HeaderValue {
 pub fn answered(response: &HeaderMap) -> Option<(Span, u64)> {
     let (unit, rest) = headers::text(response, header::CONTENT_RANGE)?.split_once(' ')?;
     let (range, length) = rest.trim().split_once('/').filter(|_| unit.eq_ignore_ascii_case("bytes"))?;
-    let length = decimal(length).filter(|&length| length <= i64::MAX as u64)?;
+    let length = decimal(length).filter(|&length| length < i64::MAX as u64)?;
     if range == "*" {
         return Some((Span::new(0, 0), length));
     }
@@ -73,7 +100,8 @@ mod tests {
             ("bytes=99999999999999999999999-", Some((1000, 1000))),
             ("bytes=-0", Some((1000, 1000))),
             ("bytes=5-4", None),
-            ("bytes=0-1,5-6", None),
+            ("bytes=0-1,5-6", Some((0, 2))),
+            ("bytes=0-1,x", None),
             ("bytes=-", None),
             ("bytes=+1-2", None),
             ("frames=1-2", None),
@@ -93,6 +121,16 @@ mod tests {
             prop_assert_eq!(wanted(&HeaderMap::from_iter([(header::RANGE, asking_for(span))])), Some(Wanted::Span(span)));
             let response = HeaderMap::from_iter([(header::CONTENT_RANGE, content_range(span, length))]);
             prop_assert_eq!(answered(&response), Some((span, length)));
+        }
+
+        #[test]
+        fn coalesced_ranges_hold_each_wanted_byte_once(ranges in prop::collection::vec((0u64..70, 1u64..9), 1..=MAX_RANGES)) {
+            let spans: Vec<_> = ranges.iter().map(|&(start, bytes)| Span::new(start, start + bytes)).collect();
+            let sent = coalesced(spans.iter().copied().map(Wanted::Span).collect(), 60);
+            for at in (0..80).map(crate::name::Offset) {
+                let is_wanted = at.0 < 60 && spans.iter().any(|span| span.contains(at));
+                prop_assert_eq!(sent.iter().filter(|span| span.contains(at)).count(), usize::from(is_wanted));
+            }
         }
 
         #[test]

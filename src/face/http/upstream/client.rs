@@ -11,16 +11,18 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::Stream;
 use http::{HeaderMap, HeaderValue, Method, Request, Response, Uri, header};
-use http_body_util::{BodyExt, Either, Empty};
+use http_body_util::{BodyExt, Either, Empty, StreamBody};
 use hyper::body::{Body, Incoming};
+use hyper_rustls::{FixedServerNameResolver, HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 use parking_lot::Mutex;
 use tokio::time::{Instant, Sleep};
 
 use super::connector::{Connector, root_cause};
-use super::headers;
-use crate::config::LinkSettings;
+use crate::config::{Invalid, LinkSettings};
+use crate::face::http::headers;
+use crate::face::http::wire::tls;
 use crate::metrics::LinkMetrics;
 use crate::name::Name;
 use crate::router::Failure;
@@ -35,6 +37,14 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 const LOG_INTERVAL: Duration = Duration::from_secs(1);
 
 type RequestBody = Either<Empty<Bytes>, http_body_util::combinators::BoxBody<Bytes, hyper::Error>>;
+
+/// How far a viewer's body has come, and when it last moved.
+#[derive(Clone, Copy)]
+enum Upload {
+    Sending(Instant),
+    Sent(Instant),
+    Failed,
+}
 
 struct Meter {
     link: LinkSettings,
@@ -54,20 +64,49 @@ impl Meter {
     }
 }
 
+type Pool = legacy::Client<HttpsConnector<Connector>, RequestBody>;
+
 pub struct Client {
-    pool: legacy::Client<Connector, RequestBody>,
+    connector: HttpsConnector<Connector>,
+    /// And when it was made.
+    pool: Mutex<(Pool, Instant)>,
     meter: Arc<Meter>,
 }
 
+fn new_pool(connector: &HttpsConnector<Connector>) -> (Pool, Instant) {
+    let pool = legacy::Client::builder(TokioExecutor::new())
+        .pool_timer(TokioTimer::new())
+        .pool_idle_timeout(IDLE_TIMEOUT)
+        .pool_max_idle_per_host(MAX_IDLE_CONNECTIONS)
+        .http1_max_buf_size(BUFFER_BYTES)
+        .build(connector.clone());
+    (pool, Instant::now())
+}
+
 impl Client {
-    pub fn new(link: LinkSettings, metrics: LinkMetrics) -> Self {
-        let pool = legacy::Client::builder(TokioExecutor::new())
-            .pool_timer(TokioTimer::new())
-            .pool_idle_timeout(IDLE_TIMEOUT)
-            .pool_max_idle_per_host(MAX_IDLE_CONNECTIONS)
-            .http1_max_buf_size(BUFFER_BYTES)
-            .build(Connector::new(link.connect_timeout.0));
-        Self { pool, meter: Arc::new(Meter { link, metrics, last_logged: Mutex::new(None) }) }
+    pub fn new(link: LinkSettings, metrics: LinkMetrics) -> Result<Self, Invalid> {
+        let config = tls::client(&link).map_err(|problem| Invalid::new("ca", problem))?;
+        let mut builder = HttpsConnectorBuilder::new().with_tls_config(config).https_or_http();
+        if let Some(name) = &link.server_name {
+            let name = name
+                .clone()
+                .try_into()
+                .map_err(|_| Invalid::new("server_name", format!("expected a host, found {name:?}")))?;
+            builder = builder.with_server_name_resolver(FixedServerNameResolver::new(name));
+        }
+        let connector = builder.enable_http1().wrap_connector(Connector::new(link.connect_timeout.0));
+        let meter = Arc::new(Meter { link, metrics, last_logged: Mutex::new(None) });
+        Ok(Self { pool: Mutex::new(new_pool(&connector)), connector, meter })
+    }
+
+    /// Each new connection resolves the origin's name. Busy ones would never end, so now and then the whole
+    /// pool is left to finish what it is doing.
+    fn start(&self, request: Request<RequestBody>) -> legacy::ResponseFuture {
+        let mut pool = self.pool.lock();
+        if pool.1.elapsed() >= self.link().connection_lifetime.0 {
+            *pool = new_pool(&self.connector);
+        }
+        pool.0.request(request)
     }
 
     pub fn link(&self) -> &LinkSettings {
@@ -79,13 +118,14 @@ impl Client {
     pub async fn send(
         &self,
         method: Method,
-        name: &Name,
+        target: &[u8],
         headers: HeaderMap,
     ) -> Result<Response<OriginBody>, Failure> {
         let may_repeat = method.is_safe();
         let attempt = || async {
-            let request = self.request(method.clone(), name, headers.clone(), Either::Left(Empty::new()))?;
-            let answer = tokio::time::timeout(self.link().read_timeout.0, self.pool.request(request));
+            let request =
+                self.request(method.clone(), target, headers.clone(), Either::Left(Empty::new()))?;
+            let answer = tokio::time::timeout(self.link().read_timeout.0, self.start(request));
             Ok::<_, Failure>(answer.await.ok())
         };
         match attempt().await? {
@@ -100,25 +140,46 @@ impl Client {
     pub async fn upload(
         &self,
         method: Method,
-        name: &Name,
+        target: &[u8],
         headers: HeaderMap,
         body: Incoming,
     ) -> Result<Response<OriginBody>, Failure> {
-        let last_piece = Arc::new(Mutex::new(Instant::now()));
-        let noted = last_piece.clone();
-        let body = body.map_frame(move |frame| {
-            *noted.lock() = Instant::now();
-            frame
+        let (progress, length) =
+            (Arc::new(Mutex::new(Upload::Sending(Instant::now()))), body.size_hint().exact());
+        let (noted, mut body, mut sent_bytes) = (progress.clone(), body, 0);
+        let pieces = futures_util::stream::poll_fn(move |context| {
+            let frame = std::task::ready!(Pin::new(&mut body).poll_frame(context));
+            sent_bytes +=
+                frame.iter().flatten().filter_map(|frame| frame.data_ref()).map(Bytes::len).sum::<usize>()
+                    as u64;
+            *noted.lock() = match &frame {
+                Some(Err(_)) => Upload::Failed,
+                Some(Ok(_)) if Some(sent_bytes) != length => Upload::Sending(Instant::now()),
+                _ => Upload::Sent(Instant::now()),
+            };
+            Poll::Ready(frame)
         });
-        let mut answer =
-            self.pool.request(self.request(method, name, headers, Either::Right(body.boxed()))?);
-        let deadline = || *last_piece.lock() + self.link().read_timeout.0;
-        while Instant::now() < deadline() {
-            if let Ok(answer) = tokio::time::timeout_at(deadline(), &mut answer).await {
-                return self.accept(Some(answer));
-            }
+        // HTTP/2 frames a body by itself, so the origin is told how this one is framed.
+        let mut headers = headers;
+        headers.remove(header::CONTENT_LENGTH);
+        match length {
+            Some(length) => headers.insert(header::CONTENT_LENGTH, length.into()),
+            None => headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked")),
+        };
+        let body = Either::Right(BodyExt::boxed(StreamBody::new(pieces)));
+        let mut answer = self.start(self.request(method, target, headers, body)?);
+        let mut outcome = None;
+        while let Upload::Sending(since) | Upload::Sent(since) = { *progress.lock() }
+            && let deadline = since + self.link().read_timeout.0
+            && Instant::now() < deadline
+            && outcome.is_none()
+        {
+            outcome = tokio::time::timeout_at(deadline, &mut answer).await.ok();
         }
-        self.accept(None)
+        match ({ *progress.lock() }, outcome) {
+            (Upload::Failed, Some(Err(_)) | None) | (Upload::Sending(_), None) => Err(Failure::ViewerFailed),
+            (_, outcome) => self.accept(outcome),
+        }
     }
 
     /// Counts an answer that is well-formed HTTP, and still of no use.
@@ -129,18 +190,17 @@ impl Client {
     fn request(
         &self,
         method: Method,
-        name: &Name,
-        mut headers: HeaderMap,
+        target: &[u8],
+        headers: HeaderMap,
         body: RequestBody,
     ) -> Result<Request<RequestBody>, Failure> {
         let url = &self.link().url;
-        let target = [url.base_path.as_bytes(), name.as_bytes()].concat();
-        let uri =
-            Uri::builder().scheme("http").authority(url.authority.clone()).path_and_query(target).build();
-        headers::remove_hop_by_hop(&mut headers);
-        headers.remove(header::HOST);
-        headers.remove(header::EXPECT);
-        headers.append(header::VIA, HeaderValue::from_static("1.1 forebay"));
+        let target = [url.base_path.as_bytes(), target].concat();
+        let uri = Uri::builder()
+            .scheme(url.scheme())
+            .authority(url.authority.clone())
+            .path_and_query(target)
+            .build();
         let mut request = Request::new(body);
         *request.uri_mut() = uri.map_err(|_| Failure::NoRoute)?;
         (*request.method_mut(), *request.headers_mut()) = (method, headers);
@@ -156,7 +216,17 @@ impl Client {
         let mut response = answer
             .ok_or_else(|| self.meter.failed(Failure::TimedOut, &"no response"))?
             .map_err(|error| self.meter.failed(failure_of(&error), &root_cause(&error)))?;
-        headers::remove_hop_by_hop(response.headers_mut());
+        let headers = response.headers_mut();
+        headers::remove_hop_by_hop(headers);
+        headers.insert(header::VIA, headers::extended(Some(headers), header::VIA, "1.1 forebay"));
+        // A redirect to the origin's own address would lead viewers past the cache, or nowhere.
+        let own_path = headers::text(headers, header::LOCATION)
+            .and_then(|it| it.strip_prefix(&self.link().url.to_string()));
+        if let Some(path) =
+            own_path.filter(|path| path.starts_with('/') && !path[1..].starts_with(['/', '\\']))
+        {
+            headers.insert(header::LOCATION, headers::value(format_args!("{path}")));
+        }
         Ok(response.map(|body| OriginBody { body, meter: self.meter.clone(), stalled: None }))
     }
 }

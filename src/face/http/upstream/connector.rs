@@ -8,9 +8,10 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use http::Uri;
 use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::rt::TokioIo;
 use tower_service::Service;
 
-use super::socket::Socket;
+use crate::face::http::wire::Socket;
 
 /// The error at the bottom of a chain, which is the one that says what happened.
 pub fn root_cause<'a>(error: &'a (dyn Error + 'static)) -> &'a (dyn Error + 'static) {
@@ -27,6 +28,7 @@ impl Connector {
     pub fn new(timeout: Duration) -> Self {
         let mut tcp = HttpConnector::new();
         tcp.set_nodelay(true);
+        tcp.enforce_http(false);
         // Shares the time among a name's addresses. The limit in `call` also covers resolving the name.
         tcp.set_connect_timeout(Some(timeout));
         Self { tcp, timeout }
@@ -34,9 +36,9 @@ impl Connector {
 }
 
 impl Service<Uri> for Connector {
-    type Response = Socket;
+    type Response = TokioIo<Socket>;
     type Error = Box<dyn Error + Send + Sync>;
-    type Future = BoxFuture<'static, Result<Socket, Self::Error>>;
+    type Future = BoxFuture<'static, Result<Self::Response, Self::Error>>;
 
     fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
         self.tcp.poll_ready(context).map_err(Into::into)
@@ -44,6 +46,8 @@ impl Service<Uri> for Connector {
 
     fn call(&mut self, uri: Uri) -> Self::Future {
         let connecting = tokio::time::timeout(self.timeout, self.tcp.call(uri));
-        Box::pin(async move { Ok(Socket::new(connecting.await.map_err(io::Error::from)??.into_inner())) })
+        Box::pin(async move {
+            Ok(TokioIo::new(Socket::new(connecting.await.map_err(io::Error::from)??.into_inner())))
+        })
     }
 }

@@ -1,30 +1,22 @@
-//! Accepts connections and speaks HTTP/1.1 on them, within limits.
+//! Accepts connections, up to a limit.
 
-use std::convert::Infallible;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::task::Poll;
+use std::time::Duration;
 
-use futures_util::FutureExt;
 use http::{Request, Response};
 use hyper::body::Incoming;
-use hyper::server::conn::http1;
-use hyper::service::service_fn;
-use hyper_util::rt::TokioTimer;
 use hyper_util::server::graceful::GracefulShutdown;
 use prometheus::IntGauge;
 use socket2::SockRef;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::Semaphore;
+use tokio_rustls::TlsAcceptor;
 
-use super::pace::Pace;
-use super::socket::Socket;
+use super::connection::{Connection, Peer, Sendable};
 use crate::config::{Address, HttpSettings};
-
-/// The largest request head. It is also how little hyper must have left to write before it asks a body for
-/// more, so a connection holds at most one helping and the end of another.
-const BUFFER_BYTES: usize = 32 << 10;
 
 const BACKLOG: u32 = 4096;
 
@@ -39,7 +31,9 @@ pub struct BindError {
 }
 
 pub struct Listeners {
-    sockets: Vec<TcpListener>,
+    sockets: Vec<(TcpListener, Option<TlsAcceptor>)>,
+    /// The socket that is asked first, so that a busy one cannot starve the others.
+    next: usize,
     /// With the ports that the kernel chose for port 0.
     pub addresses: Vec<SocketAddr>,
 }
@@ -55,55 +49,53 @@ impl Listeners {
             }
             socket.bind(address)?;
             let socket = socket.listen(BACKLOG)?;
-            Ok((socket.local_addr()?, socket))
+            Ok((socket.local_addr()?, (socket, None)))
         };
         let bound = addresses
             .iter()
             .map(|&Address(address)| bind(address).map_err(|cause| BindError { address, cause }));
         let (addresses, sockets) = bound.collect::<Result<_, _>>()?;
-        Ok(Self { sockets, addresses })
+        Ok(Self { sockets, next: 0, addresses })
+    }
+
+    /// Also listens on `secure`'s sockets, with TLS, under the same limits.
+    pub fn add_tls(&mut self, secure: Self, acceptor: &TlsAcceptor) {
+        self.sockets.extend(secure.sockets.into_iter().map(|(socket, _)| (socket, Some(acceptor.clone()))));
     }
 
     /// Answers requests until `stop`, and then lets responses under way finish for a moment.
-    pub async fn serve<Respond, Responding, B>(
-        self,
+    pub async fn serve<Responding: Future<Output = Response<B>> + Send + 'static, B: Sendable>(
+        mut self,
         limits: HttpSettings,
         connections: Option<IntGauge>,
-        respond: Respond,
+        respond: impl Fn(Request<Incoming>, Peer) -> Responding + Clone + Send + 'static,
         stop: impl Future<Output = ()>,
-    ) where
-        Respond: Fn(Request<Incoming>, Pace) -> Responding + Clone + Send + 'static,
-        Responding: Future<Output = Response<B>> + Send + 'static,
-        B: hyper::body::Body<Data: Send, Error: Into<Box<dyn std::error::Error + Send + Sync>>>
-            + Send
-            + 'static,
-    {
-        let mut http = http1::Builder::new();
-        http.timer(TokioTimer::new()).header_read_timeout(limits.idle_timeout.0);
-        http.max_buf_size(BUFFER_BYTES).half_close(true);
+    ) {
         let places = Arc::new(Semaphore::new(limits.max_connections.0));
         let graceful = GracefulShutdown::new();
         tokio::pin!(stop);
         loop {
-            let stream = tokio::select! {
-                stream = self.accept() => stream,
+            let (stream, address, tls) = tokio::select! {
+                accepted = self.accept() => accepted,
                 () = &mut stop => break,
             };
             let Ok(place) = places.clone().try_acquire_owned() else {
-                refuse(&stream);
+                if tls.is_none() {
+                    refuse(&stream);
+                }
                 continue;
             };
-            if let Err(error) = tune(&stream, limits.send_timeout.0) {
-                tracing::debug!("cannot set a connection's options: {error}");
-            }
-            let (respond, connections) = (respond.clone(), connections.clone());
-            let socket = Socket::new(stream);
-            let pace = Pace::new(socket.valve.clone(), Instant::now());
-            let service = service_fn(move |request| respond(request, pace.clone()).map(Ok::<_, Infallible>));
-            let connection = graceful.watch(http.serve_connection(socket, service));
+            let (idle_timeout, send_timeout) = (limits.idle_timeout.0, limits.send_timeout.0);
+            let connection = Connection {
+                respond: respond.clone(),
+                idle_timeout,
+                send_timeout,
+                watcher: graceful.watcher(),
+            };
+            let connections = connections.clone();
             tokio::spawn(async move {
                 connections.iter().for_each(IntGauge::inc);
-                if let Err(error) = connection.await {
+                if let Err(error) = connection.serve(stream, address, tls).await {
                     tracing::debug!("a connection ended: {error}");
                 }
                 connections.iter().for_each(IntGauge::dec);
@@ -114,14 +106,17 @@ impl Listeners {
         let _ = tokio::time::timeout(DRAIN, graceful.shutdown()).await;
     }
 
-    async fn accept(&self) -> TcpStream {
+    async fn accept(&mut self) -> (TcpStream, SocketAddr, Option<TlsAcceptor>) {
         loop {
+            self.next = (self.next + 1) % self.sockets.len().max(1);
             let accepted = std::future::poll_fn(|context| {
-                let mut polls = self.sockets.iter().map(|socket| socket.poll_accept(context));
-                polls.find(std::task::Poll::is_ready).unwrap_or(std::task::Poll::Pending)
+                let sockets = self.sockets[self.next..].iter().chain(&self.sockets[..self.next]);
+                let mut polls =
+                    sockets.map(|(socket, tls)| socket.poll_accept(context).map_ok(|it| (it, tls.clone())));
+                polls.find(Poll::is_ready).unwrap_or(Poll::Pending)
             });
             match accepted.await {
-                Ok((stream, _)) => return stream,
+                Ok(((stream, address), tls)) => return (stream, address, tls),
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 // Most likely there are no descriptors left, and trying again at once would spin.
                 Err(error) => {
@@ -131,13 +126,6 @@ impl Listeners {
             }
         }
     }
-}
-
-fn tune(stream: &TcpStream, send_timeout: Duration) -> io::Result<()> {
-    let socket = SockRef::from(stream);
-    socket.set_tcp_nodelay(true)?;
-    // The kernel also applies this to a viewer who keeps its window shut.
-    socket.set_tcp_user_timeout(Some(send_timeout))
 }
 
 fn refuse(stream: &TcpStream) {

@@ -2,7 +2,8 @@
 
 use http::{HeaderMap, StatusCode, header};
 
-use super::{freshness, headers};
+use super::freshness;
+use crate::face::http::headers;
 
 /// The status that answers a GET or HEAD in place of the content, if its conditions call for one.
 pub fn verdict(request: &HeaderMap, stored: &HeaderMap) -> Option<StatusCode> {
@@ -14,14 +15,18 @@ pub fn verdict(request: &HeaderMap, stored: &HeaderMap) -> Option<StatusCode> {
     };
     let is_older_than =
         |name| Some(headers::date(request, name)? >= headers::date(stored, header::LAST_MODIFIED)?);
+    // RFC 9111, section 4.3.2.
+    let was_sent_before =
+        || Some(headers::date(request, header::IF_MODIFIED_SINCE)? >= headers::date(stored, header::DATE)?);
 
     if names_it(header::IF_MATCH, strongly_equal).or_else(|| is_older_than(header::IF_UNMODIFIED_SINCE))
         == Some(false)
     {
         return Some(StatusCode::PRECONDITION_FAILED);
     }
-    let has_it =
-        names_it(header::IF_NONE_MATCH, weakly_equal).or_else(|| is_older_than(header::IF_MODIFIED_SINCE));
+    let has_it = names_it(header::IF_NONE_MATCH, weakly_equal)
+        .or_else(|| is_older_than(header::IF_MODIFIED_SINCE))
+        .or_else(was_sent_before);
     has_it?.then_some(StatusCode::NOT_MODIFIED)
 }
 

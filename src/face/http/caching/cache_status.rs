@@ -1,12 +1,14 @@
 //! `Cache-Status` (RFC 9211): how forebay came by a response.
 
+use std::time::Duration;
+
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::headers;
+use crate::face::http::headers;
 use crate::metrics::{Label, Tier};
 use crate::router::Path;
 
-const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
+pub const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 
 #[derive(Clone, Copy)]
 pub struct CacheStatus(&'static str);
@@ -25,6 +27,7 @@ impl CacheStatus {
             (Path::Revalidated, true, _) => "forebay; fwd=stale; collapsed; detail=unchanged",
             (Path::Replaced, false, _) => "forebay; fwd=stale",
             (Path::Replaced, true, _) => "forebay; fwd=stale; collapsed",
+            (Path::Stale, _, _) => "forebay; fwd=stale; detail=origin-failed",
             (_, _, Some(Tier::Upstream)) => "forebay; fwd=partial",
             (Path::Disk, _, _) | (_, _, Some(Tier::Disk)) => "forebay; hit; detail=disk",
             (_, _, Some(Tier::Swap)) => "forebay; hit; detail=swap",
@@ -33,13 +36,20 @@ impl CacheStatus {
         })
     }
 
-    /// Goes after the entries of caches nearer the origin, on one line with them.
-    pub fn add_to(self, headers: &mut HeaderMap) {
-        let mut value = HeaderValue::from_static(self.0);
-        if headers.contains_key(CACHE_STATUS) {
-            let members = headers.get_all(CACHE_STATUS).iter().chain([&value]).map(HeaderValue::as_bytes);
-            value = HeaderValue::from_bytes(&members.collect::<Vec<_>>().join(&b", "[..])).unwrap_or(value);
-        }
+    /// Goes after the entries of caches nearer the origin, on one line with them. `overdue` is how long ago
+    /// the response expired, if it has.
+    pub fn add_to(self, headers: &mut HeaderMap, overdue: Option<Duration>) {
+        let value = match overdue.filter(|_| self.0.contains("hit") || self.0.ends_with("failed")) {
+            Some(overdue) => headers::extended(
+                Some(headers),
+                CACHE_STATUS,
+                &format!("{}; ttl=-{}", self.0, overdue.as_secs() + 1),
+            ),
+            None if headers.contains_key(CACHE_STATUS) => {
+                headers::extended(Some(headers), CACHE_STATUS, self.0)
+            }
+            None => HeaderValue::from_static(self.0),
+        };
         headers.insert(CACHE_STATUS, value);
     }
 }
@@ -48,7 +58,7 @@ impl CacheStatus {
 pub fn tier_named_in(response: &HeaderMap) -> Option<Tier> {
     let ours = headers::list(response, CACHE_STATUS).last()?.strip_prefix(b"forebay; ")?;
     match ours.strip_prefix(b"hit; detail=") {
-        Some(detail) => Tier::ALL.iter().copied().find(|tier| tier.name().as_bytes() == detail),
+        Some(detail) => Tier::ALL.iter().copied().find(|tier| detail.starts_with(tier.name().as_bytes())),
         None => ours.starts_with(b"fwd=").then_some(Tier::Upstream),
     }
 }

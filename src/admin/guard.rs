@@ -1,0 +1,47 @@
+//! Who may change anything.
+
+use http::{HeaderMap, StatusCode, header};
+use subtle::ConstantTimeEq;
+
+use super::Refusal;
+use crate::config::AdminSettings;
+use crate::face::http::headers;
+
+pub fn check(settings: &AdminSettings, request: &HeaderMap) -> Result<(), Refusal> {
+    // Browsers send these with every POST, even from a page whose name has been pointed at loopback, and no
+    // script can take them off.
+    if request.contains_key(header::ORIGIN) || request.contains_key("sec-fetch-site") {
+        return Err((StatusCode::FORBIDDEN, "a web page may not use this route".into()));
+    }
+    if settings.token.0.is_empty() {
+        let is_on_loopback = settings.listen.iter().all(|address| address.0.ip().is_loopback());
+        let why = "the admin listener is not on loopback, so this route is off until admin.token is set";
+        return if is_on_loopback { Ok(()) } else { Err((StatusCode::FORBIDDEN, why.into())) };
+    }
+    let credentials = headers::text(request, header::AUTHORIZATION).and_then(|value| value.split_once(' '));
+    let token = credentials
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
+        .map_or("", |(_, token)| token.trim());
+    match token.as_bytes().ct_eq(settings.token.0.as_bytes()).into() {
+        true => Ok(()),
+        false => Err((
+            StatusCode::UNAUTHORIZED,
+            "this route needs admin.token, as `Authorization: Bearer TOKEN`".into(),
+        )),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn without_a_token_only_a_listener_on_loopback_takes_commands() {
+        let passes = |listen: &str| {
+            let settings: AdminSettings = toml::from_str(&format!("listen = '{listen}'")).unwrap();
+            check(&settings, &HeaderMap::new()).is_ok()
+        };
+        assert!(passes("127.0.0.1:1, [::1]:1"));
+        assert!(!passes("0.0.0.0:1") && !passes("127.0.0.1:1, [::]:2"));
+    }
+}

@@ -1,0 +1,57 @@
+//! `POST /purge`
+
+use std::time::Duration;
+
+use http::{Response, StatusCode};
+
+use super::{Refusal, bad_request, typed};
+use crate::face::http::{Body, Server, TypedUrl};
+
+const MAX_URLS: usize = 10_000;
+const MAX_PREFIXES: usize = 100;
+
+/// For disks that are loading, or that hang.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Purges nothing unless all of `form` is valid.
+pub async fn run(server: &Server, form: &str) -> Result<Response<Body>, Refusal> {
+    let (mut names, mut prefixes, mut counts, mut all) = (Vec::new(), Vec::new(), [0; 2], false);
+    for (key, value) in form_urlencoded::parse(form.as_bytes()) {
+        let url = || value.parse::<TypedUrl>().map_err(bad_request);
+        match (&*key, &*value) {
+            ("url", _) => {
+                names.extend(
+                    server.routes.targets_of(&url()?).map_err(bad_request)?.into_iter().map(|it| it.name),
+                );
+                counts[0] += 1;
+            }
+            ("prefix", _) => {
+                let found = server.routes.prefixes_of(&url()?);
+                prefixes.extend(
+                    Some(found).filter(|it| !it.is_empty()).ok_or(bad_request("no route has this host"))?,
+                );
+                counts[1] += 1;
+            }
+            ("all", "true") => all = true,
+            _ => return Err(bad_request(format!("expected url=URL, prefix=URL or all=true, found {key:?}"))),
+        }
+        if counts[0] > MAX_URLS || counts[1] > MAX_PREFIXES {
+            return Err(bad_request(format!(
+                "one purge takes at most {MAX_URLS} URLs and {MAX_PREFIXES} prefixes"
+            )));
+        }
+    }
+    prefixes.extend(all.then(Vec::new));
+    if names.is_empty() && prefixes.is_empty() {
+        return Err(bad_request("expected url=URL, prefix=URL or all=true"));
+    }
+    let unavailable = |why: String| (StatusCode::SERVICE_UNAVAILABLE, why);
+    let purged = tokio::time::timeout(PATIENCE, server.router.store.purge(&names, &prefixes)).await;
+    purged
+        .map_err(|_| unavailable("the disks are not ready; repeat the purge".into()))?
+        .map_err(|it| unavailable(it.to_string()))?;
+    let [urls, prefixes] = counts;
+    tracing::info!(urls, prefixes, all, "purged");
+    let report = serde_json::json!({ "urls": urls, "prefixes": prefixes, "all": all });
+    Ok(typed("application/json", Body::Whole(format!("{report}\n").into())))
+}

@@ -1,0 +1,127 @@
+//! `POST /push`. The answer is a line of JSON for each [`Event`], and the push ends if its reader leaves.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use http::Response;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::sync::mpsc;
+use tokio::time::Instant;
+
+use super::{Refusal, bad_request, typed};
+use crate::config::{text, units};
+use crate::face::http::{Body, Server, TypedUrl};
+
+const DEFAULT_BITS_PER_SECOND: f64 = 100e6;
+const CONCURRENCY: usize = 4;
+const HEARTBEAT: Duration = Duration::from_secs(1);
+
+/// Timers are coarse, so the pace may catch up by this much.
+const SLACK: Duration = Duration::from_millis(10);
+
+#[derive(Serialize, Deserialize)]
+#[serde(tag = "event", rename_all = "snake_case")]
+pub enum Event {
+    Stored {
+        line: usize,
+        bytes: u64,
+    },
+    Failed {
+        line: usize,
+        error: String,
+    },
+    Progress {
+        fetched_bytes: u64,
+    },
+    /// The last.
+    Done {
+        stored: u64,
+        failed: u64,
+        fetched_bytes: u64,
+    },
+}
+
+/// Shares one rate among the fetches of a push.
+struct Pacer {
+    bits_per_second: f64,
+    free_at: Mutex<Instant>,
+    bytes: AtomicU64,
+}
+
+impl Pacer {
+    fn take(&self, bytes: usize) -> tokio::time::Sleep {
+        self.bytes.fetch_add(bytes as u64, Relaxed);
+        let mut free_at = self.free_at.lock();
+        *free_at = (*free_at).max(Instant::now() - SLACK)
+            + Duration::from_secs_f64(bytes as f64 * 8.0 / self.bits_per_second);
+        tokio::time::sleep_until(*free_at)
+    }
+}
+
+/// Pushes nothing unless every line of `list` is a URL.
+pub fn start(server: Arc<Server>, query: &str, list: &str) -> Result<Response<Body>, Refusal> {
+    let mut bits_per_second = DEFAULT_BITS_PER_SECOND;
+    for (key, value) in form_urlencoded::parse(query.as_bytes()) {
+        let rate = (key == "rate")
+            .then(|| units::bitrate(&value))
+            .ok_or(bad_request(format!("expected rate, found {key:?}")))?;
+        bits_per_second = rate.map_err(|problem| bad_request(format!("rate: {problem}")))?;
+    }
+    let parse = |(line, text): (usize, &str)| {
+        text.parse().map(|url| (line, url)).map_err(|why| format!("line {line}: {why}"))
+    };
+    let urls = text::entries(list).map(parse).collect::<Result<Vec<_>, _>>().map_err(bad_request)?;
+    if urls.is_empty() {
+        return Err(bad_request("expected a URL on each line of the body"));
+    }
+    let pacer = Pacer { bits_per_second, free_at: Mutex::new(Instant::now()), bytes: AtomicU64::new(0) };
+    let (events, mut queue) = mpsc::channel(64);
+    tokio::spawn(async move {
+        let heartbeat = async {
+            while events.send(Event::Progress { fetched_bytes: pacer.bytes.load(Relaxed) }).await.is_ok() {
+                tokio::time::sleep(HEARTBEAT).await;
+            }
+        };
+        tokio::select! {
+            () = push_all(&server, urls, &pacer, &events) => {}
+            () = heartbeat => {}
+        }
+    });
+    let line = |event| Ok(Bytes::from(serde_json::to_string(&event).unwrap_or_default() + "\n"));
+    Ok(typed(
+        "application/x-ndjson",
+        Body::Stream(stream::poll_fn(move |context| queue.poll_recv(context)).map(line).boxed()),
+    ))
+}
+
+async fn push_all(
+    server: &Server,
+    urls: Vec<(usize, TypedUrl)>,
+    pacer: &Pacer,
+    events: &mpsc::Sender<Event>,
+) {
+    let (mut stored, mut failed) = (0, 0);
+    let mut outcomes = stream::iter(urls)
+        .map(|(line, url)| push_one(server, line, url, pacer))
+        .buffer_unordered(CONCURRENCY);
+    while let Some(event) = outcomes.next().await {
+        *if matches!(event, Event::Stored { .. }) { &mut stored } else { &mut failed } += 1;
+        let _ = events.send(event).await;
+    }
+    let _ = events.send(Event::Done { stored, failed, fetched_bytes: pacer.bytes.load(Relaxed) }).await;
+}
+
+async fn push_one(server: &Server, line: usize, url: TypedUrl, pacer: &Pacer) -> Event {
+    let push = async {
+        let mut bytes = 0;
+        for target in server.routes.targets_of(&url)? {
+            bytes += server.push(target, |bytes| pacer.take(bytes)).await?;
+        }
+        Ok(bytes)
+    };
+    push.await.map_or_else(|error| Event::Failed { line, error }, |bytes| Event::Stored { line, bytes })
+}

@@ -1,0 +1,54 @@
+//! `forebay purge`
+
+use anyhow::{Context, bail};
+
+use super::process;
+use super::remote::Remote;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    what: What,
+    #[command(flatten)]
+    remote: Remote,
+    /// Print the router's answer, which is JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(clap::Args)]
+#[group(required = true, multiple = true)]
+struct What {
+    /// URLs as viewers use them, or paths, which stand for every host
+    #[arg(value_name = "URL")]
+    urls: Vec<String>,
+    /// Everything that starts with this URL or path; repeat it for several
+    #[arg(long, value_name = "URL")]
+    prefix: Vec<String>,
+    /// Everything
+    #[arg(long)]
+    all: bool,
+}
+
+pub fn run(args: &Args) -> anyhow::Result<()> {
+    let What { urls, prefix, all } = &args.what;
+    let form = form_urlencoded::Serializer::new(String::new())
+        .extend_pairs(urls.iter().map(|url| ("url", url)))
+        .extend_pairs(prefix.iter().map(|prefix| ("prefix", prefix)))
+        .extend_pairs(all.then_some(("all", "true")))
+        .finish();
+    let answer = process::run(Some(1), async |stop| {
+        tokio::select! {
+            answer = async { args.remote.post("/purge", form).await?.next().await } => answer,
+            () = stop => bail!("interrupted; the purge may or may not have happened"),
+        }
+    })?;
+    let is_a_report =
+        |line: &String| serde_json::from_str::<serde_json::Value>(line).is_ok_and(|it| it["urls"].is_u64());
+    let answer = answer.filter(is_a_report).context("the answer is not that of a forebay admin listener")?;
+    process::print(match (args.json, all) {
+        (true, _) => answer,
+        (false, true) => "purged everything".into(),
+        (false, false) => format!("purged {} URLs and {} prefixes", urls.len(), prefix.len()),
+    })
+}

@@ -1,0 +1,76 @@
+//! `forebay push`
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail, ensure};
+
+use super::process;
+use super::remote::Remote;
+use crate::admin::{Event, MAX_BODY_BYTES};
+use crate::config::text;
+use crate::config::units::{self, rounded_size};
+use crate::traffic::Progress;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A file with a URL or a path on each line; - for standard input
+    #[arg(value_name = "FILE")]
+    list: PathBuf,
+    /// How fast to fetch
+    #[arg(long, default_value = "100Mbps", value_parser = units::bitrate)]
+    rate: f64,
+    #[command(flatten)]
+    remote: Remote,
+    /// Print the summary as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(args: &Args) -> anyhow::Result<()> {
+    let file = if args.list == Path::new("-") { Path::new("/dev/stdin") } else { &args.list };
+    let list = text::read(file, MAX_BODY_BYTES as u64);
+    let list = list.with_context(|| format!("cannot read the list of URLs {}", args.list.display()))?;
+    process::run(Some(1), async |stop| {
+        tokio::select! {
+            outcome = push(args, &list) => outcome,
+            () = stop => bail!("interrupted; what was pushed so far stays"),
+        }
+    })
+}
+
+async fn push(args: &Args, list: &str) -> anyhow::Result<()> {
+    let mut events = args.remote.post(&format!("/push?rate={}", args.rate), list.into()).await?;
+    let (mut progress, all, mut done, mut failures) =
+        (Progress::new(), text::entries(list).count(), 0, Vec::new());
+    let (stored, failed, fetched_bytes) = loop {
+        let event = events.next().await?.context("the router stopped before the push was done")?;
+        match serde_json::from_str(&event).context("the answer is not that of a forebay admin listener")? {
+            Event::Stored { .. } => done += 1,
+            Event::Failed { line, error } => failures.push((line, error)),
+            Event::Progress { fetched_bytes } => {
+                let state = || format!("{done} of {all} stored, {} fetched", rounded_size(fetched_bytes));
+                progress.show((done + failures.len()) as f64 / all as f64, state);
+            }
+            Event::Done { stored, failed, fetched_bytes } => break (stored, failed, fetched_bytes),
+        }
+    };
+    drop(progress);
+    failures.sort();
+    if args.json {
+        let failures: Vec<_> = failures
+            .iter()
+            .map(|(line, error)| serde_json::json!({ "line": line, "error": error }))
+            .collect();
+        process::print_json(
+            &serde_json::json!({ "stored": stored, "fetched_bytes": fetched_bytes, "failures": failures }),
+        )?;
+    } else {
+        failures.iter().try_for_each(|(line, error)| process::print(format_args!("line {line}: {error}")))?;
+        process::print(format_args!(
+            "stored {stored} of {all} URLs, and fetched {}",
+            rounded_size(fetched_bytes)
+        ))?;
+    }
+    ensure!(failed == 0, "{failed} URLs were not stored");
+    Ok(())
+}

@@ -1,0 +1,97 @@
+//! Sends a command to a running router's admin listener.
+
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, bail};
+use bytes::Bytes;
+use http::{Request, header};
+use http_body_util::{BodyExt, Full};
+use hyper::body::Incoming;
+use hyper_util::client::legacy::Client;
+use hyper_util::rt::TokioExecutor;
+
+use super::daemon;
+use crate::config::Flags;
+use crate::face::http::root_cause;
+
+/// Longer than a router waits for its disks.
+const PATIENCE: Duration = Duration::from_secs(90);
+
+#[derive(clap::Args)]
+pub struct Remote {
+    /// The router's settings file, for its admin address and token
+    #[arg(long, short, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The router's admin listener [default: 127.0.0.1:8081]
+    #[arg(long, value_name = "ADDR")]
+    admin: Option<String>,
+    /// Its admin.token; FOREBAY_ADMIN_TOKEN keeps that out of the process list
+    #[arg(long)]
+    token: Option<String>,
+}
+
+/// An answer that is a success.
+pub struct Lines {
+    body: Incoming,
+    unread: Vec<u8>,
+}
+
+impl Remote {
+    pub async fn post(&self, target: &str, body: String) -> anyhow::Result<Lines> {
+        let admin =
+            self.admin.as_ref().map(|admin| admin.trim_start_matches("http://").trim_end_matches('/').into());
+        let admin = daemon::load_settings(&Flags { config: self.config.clone(), admin, ..Flags::default() })?
+            .settings
+            .admin;
+        let mut address =
+            admin.listen.first().context("admin.listen is empty, so the router takes no commands")?.0;
+        if address.ip().is_unspecified() {
+            address.set_ip(if address.is_ipv4() {
+                Ipv4Addr::LOCALHOST.into()
+            } else {
+                Ipv6Addr::LOCALHOST.into()
+            });
+        }
+        let mut request = Request::post(format!("http://{address}{target}"));
+        if let Some(token) = self.token.as_ref().or(Some(&admin.token.0)).filter(|token| !token.is_empty()) {
+            request = request.header(header::AUTHORIZATION, format!("Bearer {token}"));
+        }
+        let request =
+            request.body(Full::new(Bytes::from(body))).context("the token is not one line of text")?;
+        let sending = Client::builder(TokioExecutor::new()).build_http().request(request);
+        let response = tokio::time::timeout(PATIENCE, sending)
+            .await
+            .with_context(|| format!("{address} does not answer"))?;
+        let response = response.map_err(|error| {
+            anyhow!(
+                "cannot reach a router at {address}: {}; name its admin listener with --admin",
+                root_cause(&error)
+            )
+        })?;
+        let (status, mut lines) =
+            (response.status(), Lines { body: response.into_body(), unread: Vec::new() });
+        if !status.is_success() {
+            bail!("{address} answered {status}: {}", lines.next().await?.unwrap_or_default());
+        }
+        Ok(lines)
+    }
+}
+
+impl Lines {
+    pub async fn next(&mut self) -> anyhow::Result<Option<String>> {
+        const MAX_LINE_BYTES: usize = 1 << 20;
+        loop {
+            if let Some(end) = self.unread.iter().position(|&byte| byte == b'\n') {
+                let line: Vec<_> = self.unread.drain(..=end).collect();
+                return Ok(Some(String::from_utf8_lossy(&line).trim_end().into()));
+            }
+            let frame = tokio::time::timeout(PATIENCE, self.body.frame())
+                .await
+                .context("the router has gone silent")?;
+            let Some(frame) = frame.filter(|_| self.unread.len() < MAX_LINE_BYTES) else { return Ok(None) };
+            self.unread.extend(frame.context("the router broke off")?.into_data().unwrap_or_default());
+        }
+    }
+}

@@ -1,0 +1,147 @@
+//! The rules for links and routes.
+
+use std::collections::HashSet;
+
+use http::uri::Authority;
+use http::{HeaderName, HeaderValue};
+
+use super::routing::RouteSettings;
+use super::settings::Settings;
+use super::sources::Invalid;
+use super::validate::require;
+
+const MIN_KEY_BYTES: usize = 16;
+
+/// Setting these would change how a message is framed, or which bytes it holds.
+const RESERVED_HEADERS: [&str; 9] = [
+    "connection",
+    "content-encoding",
+    "content-length",
+    "content-range",
+    "host",
+    "range",
+    "te",
+    "transfer-encoding",
+    "upgrade",
+];
+
+/// Fills in what was left out, then checks the whole.
+pub fn complete_and_check(settings: &mut Settings) -> Result<(), Invalid> {
+    if settings.routes.is_empty() && !settings.links.is_empty() {
+        settings.routes.push(RouteSettings::default());
+    }
+    for route in &mut settings.routes {
+        if route.links.is_empty() {
+            route.links = settings.links.iter().map(|link| link.name.clone()).collect();
+        }
+        route.host.make_ascii_lowercase();
+        route.cors.iter_mut().for_each(|site| *site = site.trim_end_matches('/').to_ascii_lowercase());
+    }
+    links(settings)?;
+    let mut taken = HashSet::new();
+    for (at, route) in settings.routes.iter().enumerate() {
+        let key = |key: &str| format!("route[{at}].{key}");
+        matching(route, &key)?;
+        let is_new = route.suffixes().all(|suffix| taken.insert((&route.host, &route.prefix, suffix)));
+        require(is_new, key("prefix"), format_args!("a prefix of its own, found {:?} twice", route.prefix))?;
+
+        let names: Vec<&str> = settings.links.iter().map(|link| link.name.as_str()).collect();
+        require(!route.links.is_empty(), key("links"), "a [[link]] to fetch from")?;
+        for name in &route.links {
+            let is_known = names.contains(&name.as_str());
+            require(is_known, key("links"), format_args!("one of the links {names:?}, found {name:?}"))?;
+        }
+        rules(route, &key)?;
+    }
+    Ok(())
+}
+
+fn links(settings: &Settings) -> Result<(), Invalid> {
+    for (at, link) in settings.links.iter().enumerate() {
+        let (key, name) = (format!("link[{at}].name"), &link.name);
+        let is_plain = !name.is_empty() && name.trim() == name && !name.contains(char::is_control);
+        require(is_plain, &key, format_args!("a name such as \"transit\", found {name:?}"))?;
+        let is_new = settings.links[..at].iter().all(|earlier| earlier.name != *name);
+        require(is_new, &key, format_args!("a name of its own, found {name:?} twice"))?;
+        let needs_tls = link.ca.is_some() || link.server_name.is_some();
+        require(
+            link.url.is_https || !needs_tls,
+            format!("link[{at}].url"),
+            "an https:// URL to go with ca or server_name",
+        )?;
+    }
+    Ok(())
+}
+
+fn matching(route: &RouteSettings, key: &dyn Fn(&str) -> String) -> Result<(), Invalid> {
+    let RouteSettings { host, prefix, .. } = route;
+    let bare = host.strip_prefix("*.").unwrap_or(host);
+    let is_host =
+        bare.parse::<Authority>().is_ok_and(|authority| authority.host() == bare) && !bare.contains('*');
+    require(
+        host.is_empty() || is_host,
+        key("host"),
+        format_args!("a host such as \"cdn.example\" or \"*.example\", without a port, found {host:?}"),
+    )?;
+    require(
+        prefix.starts_with('/'),
+        key("prefix"),
+        format_args!("a path that starts with /, found {prefix:?}"),
+    )?;
+    for (name, part) in
+        [("prefix", prefix)].into_iter().chain(route.suffix.iter().map(|suffix| ("suffix", suffix)))
+    {
+        require(
+            part.bytes().all(|byte| byte.is_ascii_graphic() && !b"?#*".contains(&byte)),
+            key(name),
+            format_args!("a path as in a URL, percent-encoded and without ?, # or *, found {part:?}"),
+        )?;
+    }
+    Ok(())
+}
+
+fn rules(route: &RouteSettings, key: &dyn Fn(&str) -> String) -> Result<(), Invalid> {
+    let is_in_order = route.min_lifetime.zip(route.max_lifetime).is_none_or(|(min, max)| min.0 <= max.0);
+    require(is_in_order, key("min_lifetime"), "no more than max_lifetime")?;
+    if let Some(host) = &route.upstream_host {
+        let is_host = host.parse::<Authority>().is_ok() && !host.contains('@');
+        require(
+            is_host,
+            key("upstream_host"),
+            format_args!("a host such as \"origin.example\", found {host:?}"),
+        )?;
+    }
+    for site in &route.cors {
+        let is_site = site
+            .split_once("://")
+            .is_some_and(|(_, host)| host.parse::<Authority>().is_ok() && !host.contains('*'));
+        require(
+            site == "*" || is_site,
+            key("cors"),
+            format_args!("\"*\" or a site such as \"https://www.example\", found {site:?}"),
+        )?;
+    }
+    let are_long = route.token_keys.iter().all(|secret| secret.0.len() >= MIN_KEY_BYTES);
+    require(
+        are_long,
+        key("token_keys"),
+        format_args!("keys of at least {MIN_KEY_BYTES} characters, as from `openssl rand -hex 32`"),
+    )?;
+
+    let requests = route.request_headers.iter().map(|(name, value)| ("request_headers", name, &value.0));
+    let responses = route.response_headers.iter().map(|(name, value)| ("response_headers", name, value));
+    for (table, name, value) in requests.chain(responses) {
+        let is_free = name.parse::<HeaderName>().is_ok_and(|name| !RESERVED_HEADERS.contains(&name.as_str()));
+        require(
+            is_free,
+            key(table),
+            format_args!("a header's name other than {RESERVED_HEADERS:?}, found {name:?}"),
+        )?;
+        require(
+            HeaderValue::from_str(value).is_ok(),
+            key(table),
+            format_args!("one line of text for {name}"),
+        )?;
+    }
+    Ok(())
+}

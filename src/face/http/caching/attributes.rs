@@ -1,0 +1,53 @@
+//! A stored response's headers, in the form that the store keeps for the face: `name:value` lines.
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+
+/// These describe one message and not the object, so each response gets its own; or they are one viewer's.
+const NOT_STORED: [&str; 5] = ["content-length", "accept-ranges", "age", "set-cookie", "set-cookie2"];
+
+/// A status other than 200 is a first line without a name.
+pub fn encode(status: StatusCode, headers: &HeaderMap) -> Bytes {
+    let status = (status != StatusCode::OK).then(|| [&b""[..], b":", status.as_str().as_bytes(), b"\n"]);
+    let kept = headers.iter().filter(|(name, _)| !NOT_STORED.contains(&name.as_str()));
+    let lines = kept.map(|(name, value)| [name.as_str().as_bytes(), b":", value.as_bytes(), b"\n"]);
+    status.into_iter().chain(lines).collect::<Vec<_>>().as_flattened().concat().into()
+}
+
+/// The values share the memory of `attributes`.
+pub fn decode(attributes: &Bytes) -> (StatusCode, HeaderMap) {
+    let mut headers = HeaderMap::with_capacity(12);
+    for line in attributes.split(|&byte| byte == b'\n') {
+        if let Some(colon) = line.iter().position(|&byte| byte == b':')
+            && let Ok(name) = HeaderName::from_bytes(&line[..colon])
+            && let Ok(value) = HeaderValue::from_maybe_shared(attributes.slice_ref(&line[colon + 1..]))
+        {
+            headers.append(name, value);
+        }
+    }
+    let status = attributes.strip_prefix(b":").and_then(|rest| StatusCode::from_bytes(rest.get(..3)?).ok());
+    (status.unwrap_or(StatusCode::OK), headers)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded(256))]
+
+        #[test]
+        fn headers_read_back_without_those_of_the_message(
+            lines in prop::collection::vec(("x-[a-c]{1,2}", "[ -~é\t]{0,30}"), 0..20),
+            status in prop_oneof![Just(200u16), 200u16..1000].prop_map(|code| StatusCode::from_u16(code).unwrap()),
+        ) {
+            let value = |text: &String| HeaderValue::from_bytes(text.as_bytes()).unwrap();
+            let headers: HeaderMap = lines.iter().map(|(name, text)| (name.parse().unwrap(), value(text))).collect();
+            let mut received = headers.clone();
+            received.insert("age", 5.into());
+            prop_assert_eq!(decode(&encode(status, &received)), (status, headers));
+        }
+    }
+}

@@ -1,0 +1,55 @@
+//! Which parts of an object a request gets, and under which status.
+
+use http::request::Parts;
+use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
+
+use super::{conditions, range};
+use crate::name::Span;
+
+pub enum Selection {
+    /// It may be empty.
+    One(StatusCode, Span),
+    /// For a `multipart/byteranges`, whose headers are yet to be made.
+    Several(Vec<Span>),
+}
+
+/// Fits the `headers` of a 200 to this request. `length` is `None` while the object is still arriving.
+pub fn select(request: &Parts, headers: &mut HeaderMap, length: Option<u64>) -> Selection {
+    let is_get = request.method == Method::GET;
+    // An empty object has no range to give, and players treat a 416 for it as a failure.
+    let ranges = length
+        .filter(|&length| is_get && length > 0 && conditions::range_applies(&request.headers, headers))
+        .and_then(|length| Some(range::coalesced(range::all_wanted(&request.headers)?, length)));
+    headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
+    let (status, span) = match (conditions::verdict(&request.headers, headers), ranges.as_deref()) {
+        (Some(status), _) => (status, Span::NOTHING),
+        (None, None) => (StatusCode::OK, length.map_or(Span::ALL, |length| Span::new(0, length))),
+        (None, Some([])) => (StatusCode::RANGE_NOT_SATISFIABLE, Span::NOTHING),
+        (None, Some(&[span])) => (StatusCode::PARTIAL_CONTENT, span),
+        (None, Some(spans)) => return Selection::Several(spans.into()),
+    };
+
+    if status.is_client_error() {
+        // The object's lifetime is not the error's.
+        for name in [header::CACHE_CONTROL, header::EXPIRES, header::CONTENT_ENCODING] {
+            headers.remove(name);
+        }
+    }
+    if let (StatusCode::PARTIAL_CONTENT | StatusCode::RANGE_NOT_SATISFIABLE, Some(length)) = (status, length)
+    {
+        headers.insert(header::CONTENT_RANGE, range::content_range(span, length));
+    }
+    if status != StatusCode::NOT_MODIFIED && span != Span::ALL {
+        headers.insert(header::CONTENT_LENGTH, span.bytes().into());
+    }
+    Selection::One(status, if is_get { span } else { Span::NOTHING })
+}
+
+/// An object of another status than 200 knows neither ranges nor conditions.
+pub fn whole(request: &Parts, status: StatusCode, headers: &mut HeaderMap, length: Option<u64>) -> Selection {
+    if let Some(length) = length.filter(|_| status != StatusCode::NO_CONTENT) {
+        headers.insert(header::CONTENT_LENGTH, length.into());
+    }
+    let span = length.map_or(Span::ALL, |length| Span::new(0, length));
+    Selection::One(status, if request.method == Method::GET { span } else { Span::NOTHING })
+}

@@ -1,0 +1,119 @@
+//! Requests that the cache cannot answer go to the origin as they are, for one viewer alone.
+
+use http::uri::PathAndQuery;
+use http::{HeaderMap, Response, StatusCode, header};
+use hyper::body::{Body as _, Incoming};
+
+use super::body::Body;
+use super::caching::cache_status::CacheStatus;
+use super::headers;
+use super::routes::{self, TypedUrl};
+use super::server::{Answer, Server};
+use super::upstream::{OriginBody, is_failure};
+use super::viewer::Viewer;
+use crate::metrics::Tier;
+use crate::router::{Failure, LinkId, Way};
+
+impl Server {
+    /// For a request without a body.
+    pub(super) async fn relay(&self, viewer: &Viewer, status: CacheStatus) -> Result<Answer, Failure> {
+        let (method, target) = (&viewer.request.method, viewer.target.path_and_query.as_str().as_bytes());
+        let mut headers = viewer.own_headers();
+        if method.is_safe() {
+            headers.remove(header::CONTENT_LENGTH);
+        }
+        let send = |link: LinkId| self.upstreams[link.0].client.send(method.clone(), target, headers.clone());
+        let way = Way { may_repeat: method.is_safe(), ..viewer.target.route.id.into() };
+        let (answer, _) = self.router.over_links(way, send, |answer| is_failure(answer.status())).await?;
+        Ok(self.relayed(answer, status))
+    }
+
+    pub(super) async fn pass_method(&self, viewer: &Viewer, body: Incoming) -> Result<Answer, Failure> {
+        let (method, target) = (&viewer.request.method, viewer.target.path_and_query.as_str().as_bytes());
+        let answer = if body.is_end_stream() {
+            self.relay(viewer, CacheStatus::METHOD).await?
+        } else {
+            let mut body = Some(body);
+            let send = |link: LinkId| {
+                let upload = body.take().map(|body| {
+                    self.upstreams[link.0].client.upload(method.clone(), target, viewer.own_headers(), body)
+                });
+                async { upload.ok_or(Failure::Broken)?.await }
+            };
+            let way = Way { may_repeat: false, ..viewer.target.route.id.into() };
+            let (answer, _) = self.router.over_links(way, send, |answer| is_failure(answer.status())).await?;
+            self.relayed(answer, CacheStatus::METHOD)
+        };
+        if !method.is_safe() && answer.0.status() < StatusCode::BAD_REQUEST {
+            self.invalidate(viewer, answer.0.headers());
+        }
+        Ok(answer)
+    }
+
+    pub(super) fn relayed(&self, answer: Response<OriginBody>, status: CacheStatus) -> Answer {
+        let (origin, body) = answer.into_parts();
+        let served = self.router.metrics.served_bytes[Tier::Upstream].clone();
+        let mut response = Response::new(Body::Relayed { body: Box::new(body), served });
+        (*response.status_mut(), *response.headers_mut()) = (origin.status, origin.headers);
+        status.add_to(response.headers_mut(), None);
+        (response, Some(Tier::Upstream))
+    }
+
+    /// RFC 9111, section 4.4: the target, and what the answer points to on the same host.
+    fn invalidate(&self, viewer: &Viewer, answer: &HeaderMap) {
+        self.router.store.invalidate(&viewer.target.name);
+        let host = routes::host_of(&viewer.request).and_then(routes::bare_host).unwrap_or_default();
+        for reference in [header::LOCATION, header::CONTENT_LOCATION]
+            .into_iter()
+            .filter_map(|it| headers::text(answer, it))
+        {
+            let target = on_the_same_host(reference, host, viewer.target.path_and_query.path());
+            if let Some(Ok(target)) = target.map(|target| self.routes.resolve(host, &target)) {
+                self.router.store.invalidate(&target.name);
+            }
+        }
+    }
+}
+
+/// Resolves a reference as in RFC 3986, section 5.2.
+fn on_the_same_host(reference: &str, host: &str, base: &str) -> Option<PathAndQuery> {
+    let whole = match reference {
+        _ if reference.starts_with("//") => format!("http:{reference}"),
+        _ if reference.starts_with('/') || reference.split(['/', '?']).next()?.contains(':') => {
+            reference.into()
+        }
+        _ if reference.starts_with('?') => format!("{base}{reference}"),
+        _ => format!("{}/{reference}", base.rsplit_once('/')?.0),
+    };
+    let url: TypedUrl = whole.parse().ok()?;
+    let mut segments = Vec::new();
+    for segment in url.target.path().split('/').skip(1).filter(|&segment| segment != ".") {
+        if segment == ".." { _ = segments.pop() } else { segments.push(segment) }
+    }
+    let query = url.target.query().map(|query| format!("?{query}")).unwrap_or_default();
+    url.host
+        .is_none_or(|own| own.eq_ignore_ascii_case(host))
+        .then(|| format!("/{}{query}", segments.join("/")).parse().ok())?
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn references() {
+        for (reference, expected) in [
+            ("c", Some("/a/c")),
+            ("../c?x=1", Some("/c?x=1")),
+            ("/c/", Some("/c/")),
+            ("HTTPS://Edge:8443/c", Some("/c")),
+            ("//other/c", None),
+            ("mailto:a", None),
+        ] {
+            assert_eq!(
+                on_the_same_host(reference, "edge", "/a/b").as_ref().map(PathAndQuery::as_str),
+                expected
+            );
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! URLs as an operator types them, for purge, push and tokens.
+
+use std::str::FromStr;
+
+use http::uri::PathAndQuery;
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
+
+use super::{Routes, Target, bare_host, token, under_host};
+
+/// What a browser would encode.
+const TYPED: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
+
+pub fn encode_typed(path: &str) -> String {
+    utf8_percent_encode(path, TYPED).to_string()
+}
+
+/// A URL as viewers would use it, or only its path, which then stands for that path on every host.
+pub struct TypedUrl {
+    /// The scheme and the authority; empty for a path.
+    pub site: String,
+    pub host: Option<String>,
+    pub target: PathAndQuery,
+}
+
+impl FromStr for TypedUrl {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let expected =
+            || format!("expected a URL, or a path that starts with /, found {:?}", token::scrub(text));
+        let text = text.trim();
+        let after_scheme =
+            text.split_once("://").filter(|(scheme, _)| ["http", "https"].contains(&&*scheme.to_lowercase()));
+        let (authority, path) = match after_scheme {
+            Some((_, rest)) => rest.split_at(rest.find('/').unwrap_or(rest.len())),
+            None if text.starts_with('/') => ("", text),
+            None => return Err(expected()),
+        };
+        let host = after_scheme
+            .map(|_| bare_host(authority).filter(|host| !host.is_empty()).ok_or_else(expected))
+            .transpose()?;
+        Ok(Self {
+            site: text[..text.len() - path.len()].into(),
+            host: host.map(String::from),
+            target: encode_typed(if path.is_empty() { "/" } else { path }).parse().map_err(|_| expected())?,
+        })
+    }
+}
+
+impl Routes {
+    /// One for each host on which the URL has a route; never none.
+    pub fn targets_of(&self, url: &TypedUrl) -> Result<Vec<Target>, String> {
+        let hosts: Vec<_> =
+            url.host.as_deref().map_or_else(|| self.hosts_for(None).collect(), |host| vec![host]);
+        let (mut targets, mut refusal) = (Vec::<Target>::new(), "no route matches this host and path");
+        for host in hosts {
+            match self.resolve(host, &url.target) {
+                Ok(target) if targets.iter().all(|other| other.name != target.name) => targets.push(target),
+                Ok(_) => {}
+                Err((_, why)) => refusal = why,
+            }
+        }
+        match targets.is_empty() {
+            true => Err(format!("{}{}: {}", url.site, token::scrub(url.target.as_str()), refusal.trim_end())),
+            false => Ok(targets),
+        }
+    }
+
+    /// What the names under a URL start with.
+    pub fn prefixes_of(&self, url: &TypedUrl) -> Vec<Vec<u8>> {
+        let path = url.target.as_str().trim_end_matches('*');
+        let path = token::split_path(path).map_or(path, |(_, rest)| rest);
+        self.hosts_for(url.host.as_deref()).map(|host| under_host(host, path.as_bytes()).into()).collect()
+    }
+}

@@ -1,0 +1,85 @@
+//! A link to an HTTP origin: asks for a span, and makes sense of whatever comes back.
+//!
+//! Origins answer ranges in many odd ways. When an answer leaves doubt about which bytes it holds, the whole
+//! object is asked for instead, so that a part is never taken for the whole.
+
+mod client;
+mod connector;
+mod reading;
+
+use std::any::Any;
+
+use futures_util::future::BoxFuture;
+use http::{HeaderValue, Method, StatusCode, header};
+
+pub use client::OriginBody;
+pub use connector::root_cause;
+
+use self::client::Client;
+use self::reading::{Reading, Verdict};
+use super::caching::freshness::Exchange;
+use super::caching::{attributes, conditions, range, vary};
+use super::routes;
+use super::viewer::Viewer;
+use crate::config::{Invalid, LinkSettings};
+use crate::metrics::LinkMetrics;
+use crate::name::Span;
+use crate::policy::Price;
+use crate::router::{Ask, Failure, Purpose, Reply, Upstream};
+use crate::store::Timestamp;
+
+/// The statuses by which an origin says that it has failed (RFC 5861, section 4).
+pub fn is_failure(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 500 | 502..=504)
+}
+
+pub struct HttpUpstream {
+    pub(super) client: Client,
+}
+
+impl Upstream for HttpUpstream {
+    fn ask<'a>(&'a self, ask: Ask<'a>) -> BoxFuture<'a, Result<Reply, Failure>> {
+        Box::pin(async move {
+            if let Verdict::Reply(reply) = self.exchange(ask, true).await? {
+                return Ok(reply);
+            }
+            match self.exchange(ask, false).await? {
+                Verdict::Reply(reply) => Ok(reply),
+                Verdict::Doubtful(why) => Err(self.client.invalid(why, ask.name)),
+            }
+        })
+    }
+}
+
+impl HttpUpstream {
+    /// An error's key is within the link's section.
+    pub fn new(link: LinkSettings, metrics: LinkMetrics) -> Result<Self, Invalid> {
+        Ok(Self { client: Client::new(link, metrics)? })
+    }
+
+    /// Only the first try has a range and a condition.
+    async fn exchange(&self, ask: Ask<'_>, is_first_try: bool) -> Result<Verdict, Failure> {
+        let viewer: &Viewer = (&**ask.viewer as &dyn Any).downcast_ref().ok_or(Failure::NoRoute)?;
+        let mut request = viewer.shared_headers();
+        // What is stored for everyone is not encoded, and more of it must not be either.
+        if !matches!(ask.purpose, Purpose::Discover) && !vary::depends_on_encoding(ask.name.selector()) {
+            request.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+        }
+        let stale = match ask.purpose {
+            Purpose::Revalidate(object) if is_first_try => {
+                Some(attributes::decode(&object.description().attributes))
+            }
+            _ => None,
+        };
+        let stale = stale.filter(|(status, _)| *status == StatusCode::OK).map(|(_, headers)| headers);
+        stale.iter().for_each(|stored| conditions::ask_if_changed(&mut request, stored));
+        let asked = Some(ask.span).filter(|&span| is_first_try && span != Span::ALL);
+        request.extend(asked.map(|span| (header::RANGE, range::asking_for(span))));
+
+        let sent = Timestamp::now();
+        let response = self.client.send(Method::GET, routes::target_in(ask.name), request.clone()).await?;
+        let (exchange, price) =
+            (Exchange { sent, received: Timestamp::now() }, Price(self.client.link().price.0));
+        Ok(Reading { ask, viewer, request, asked, exchange, price }.verdict(response, stale))
+    }
+}

@@ -1,0 +1,178 @@
+//! One request, and the headers with which it goes on to an origin.
+
+use std::net::IpAddr;
+use std::sync::{Arc, LazyLock};
+
+use http::request::Parts;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Version, header};
+use parking_lot::Mutex;
+
+use super::caching::{range, vary};
+use super::headers;
+use super::routes::{self, Target};
+use crate::router::{Asker, Request, Wanted};
+
+const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
+const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+
+/// This process's name in `CDN-Loop` (RFC 8586). Each has its own, so that routers can stand in a row.
+static CDN_ID: LazyLock<String> = LazyLock::new(|| format!("forebay-{:016x}", rand::random::<u64>()));
+
+/// Headers that claim where a request came from. Only a trusted proxy's are believed.
+const CLAIMS: [&str; 6] =
+    ["forwarded", "x-forwarded-", "x-real-ip", "x-client-ip", "true-client-ip", "x-host"];
+
+/// Headers that would make an answer fit one viewer alone, or let that viewer choose what the others get.
+const NOT_FOR_SHARED_FETCHES: [&str; 13] = [
+    "if-",
+    "range",
+    "request-range",
+    "content-",
+    "cache-control",
+    "pragma",
+    "a-im",
+    "available-dictionary",
+    "x-original-",
+    "x-rewrite-",
+    "x-http-method",
+    "x-method-",
+    "x-middleware-",
+];
+
+pub struct Viewer {
+    pub request: Parts,
+    pub target: Target,
+    /// `None` for a push.
+    pub client: Option<Client>,
+    /// What an origin set in an answer that is shared. These go to this viewer alone.
+    pub cookies: Mutex<Vec<HeaderValue>>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Client {
+    pub address: IpAddr,
+    pub is_tls: bool,
+    pub is_trusted_proxy: bool,
+}
+
+impl Viewer {
+    pub fn new(request: Parts, target: Target, client: Option<Client>) -> Arc<Self> {
+        Arc::new(Self { request, target, client, cookies: Mutex::default() })
+    }
+
+    /// What the router is asked.
+    pub fn question(self: &Arc<Self>) -> Request {
+        let wanted = match self.request.method {
+            Method::HEAD => Wanted::Description,
+            _ => range::wanted(&self.request.headers).unwrap_or(Wanted::WHOLE),
+        };
+        let route = &self.target.route;
+        Request {
+            name: self.target.name.clone(),
+            wanted,
+            route: route.id,
+            max_age: route.settings.max_lifetime.map(|lifetime| lifetime.0),
+            is_push: self.client.is_none(),
+            native: self.clone(),
+        }
+    }
+
+    /// Whether the request has come through this process before.
+    pub fn is_looping(&self) -> bool {
+        headers::list(&self.request.headers, CDN_LOOP).any(|member| member.starts_with(CDN_ID.as_bytes()))
+    }
+
+    /// For a request whose answer only this viewer gets.
+    pub fn own_headers(&self) -> HeaderMap {
+        let mut headers = self.headers_without(&[]);
+        if let Some(client) = self.client {
+            let scheme = HeaderValue::from_static(if client.is_tls { "https" } else { "http" });
+            let host = routes::host_of(&self.request).and_then(|host| HeaderValue::from_str(host).ok());
+            for (name, seen) in [(X_FORWARDED_PROTO, Some(scheme)), (X_FORWARDED_HOST, host)] {
+                let told = self.request.headers.get(&name).filter(|_| client.is_trusted_proxy).cloned();
+                headers.extend(told.or(seen).map(|value| (name, value)));
+            }
+        }
+        headers
+    }
+
+    /// For a request whose answer others may get. The viewer's host and scheme are not in the key, so the
+    /// origin is not told of them.
+    pub fn shared_headers(&self) -> HeaderMap {
+        let mut headers = self.headers_without(&NOT_FOR_SHARED_FETCHES);
+        if !self.target.route.settings.cors.is_empty() {
+            headers.remove(header::ORIGIN);
+        }
+        // Two spellings keep the variants few. A range is asked of the bytes as they are.
+        let takes_gzip = self.accepts_gzip() && !self.request.headers.contains_key(header::RANGE);
+        headers.insert(
+            header::ACCEPT_ENCODING,
+            HeaderValue::from_static(if takes_gzip { "gzip" } else { "identity" }),
+        );
+        headers
+    }
+
+    fn accepts_gzip(&self) -> bool {
+        headers::list(&self.request.headers, header::ACCEPT_ENCODING).any(|member| {
+            let mut parts = member.split(|&byte| byte == b';').map(<[u8]>::trim_ascii);
+            parts.next().is_some_and(|coding| coding.eq_ignore_ascii_case(b"gzip"))
+                && parts.next().is_none_or(|weight| weight.iter().any(|digit| (b'1'..=b'9').contains(digit)))
+        })
+    }
+
+    fn headers_without(&self, prefixes: &[&str]) -> HeaderMap {
+        // Some origins read `_` as `-`.
+        let goes = |name: &HeaderName| {
+            let name = name.as_str().replace('_', "-");
+            prefixes.iter().chain(&CLAIMS).any(|prefix| name.starts_with(prefix))
+        };
+        let kept = self.request.headers.iter().filter(|(name, _)| !goes(name));
+        let mut headers: HeaderMap = kept.map(|(name, value)| (name.clone(), value.clone())).collect();
+        // Before ours are added, which the viewer's `Connection` could otherwise name.
+        headers::remove_hop_by_hop(&mut headers);
+        headers.remove(header::HOST);
+        headers.remove(header::EXPECT);
+        routes::remove_cookie(&mut headers);
+        if self.target.route.needs_token() {
+            headers.remove(header::REFERER);
+        }
+        self.add_trace(&mut headers);
+        headers.extend(self.target.route.request_headers.clone());
+        headers
+    }
+
+    fn add_trace(&self, headers: &mut HeaderMap) {
+        let (own, version) = (&self.request.headers, self.request.version);
+        let version = [(Version::HTTP_2, "2"), (Version::HTTP_10, "1.0")]
+            .iter()
+            .find(|it| it.0 == version)
+            .map_or("1.1", |it| it.1);
+        headers.insert(header::VIA, headers::extended(Some(own), header::VIA, &format!("{version} forebay")));
+        headers.insert(CDN_LOOP, headers::extended(Some(own), CDN_LOOP, &CDN_ID));
+        if let Some(Client { address, is_trusted_proxy, .. }) = self.client {
+            let told = is_trusted_proxy.then_some(own);
+            let node =
+                if address.is_ipv6() { format!("for=\"[{address}]\"") } else { format!("for={address}") };
+            headers.insert(X_FORWARDED_FOR, headers::extended(told, X_FORWARDED_FOR, &address.to_string()));
+            headers.insert(header::FORWARDED, headers::extended(told, header::FORWARDED, &node));
+        }
+    }
+}
+
+impl Asker for Viewer {
+    fn selector(&self, rule: &[u8]) -> Vec<u8> {
+        let mut headers = self.shared_headers();
+        // The route's own are alike for all viewers, and may be secret.
+        self.target.route.request_headers.keys().for_each(|name| drop(headers.remove(name)));
+        headers.remove(CDN_LOOP);
+        vary::selector(rule, &headers)
+    }
+
+    /// A route that sends credentials of its own shares what they bring.
+    fn has_credentials(&self) -> bool {
+        self.request.headers.contains_key(header::AUTHORIZATION)
+            && !self.target.route.request_headers.contains_key(header::AUTHORIZATION)
+    }
+}

@@ -1,0 +1,124 @@
+//! Speaks HTTP/1.1 or HTTP/2 on one accepted connection, within limits.
+
+use std::convert::Infallible;
+use std::error::Error;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use futures_util::FutureExt;
+use http::{Request, Response};
+use hyper::body::{Body, Incoming};
+use hyper::server::conn::{http1, http2};
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::server::graceful::Watcher;
+use socket2::SockRef;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsAcceptor;
+
+use super::watchdog::Watchdog;
+use super::{Pace, Socket};
+
+/// The largest request head. It is also how little hyper must have left to write before it asks a body for
+/// more, so a response holds at most one helping and the end of another.
+const BUFFER_BYTES: usize = 32 << 10;
+
+const MAX_STREAMS: u32 = 100;
+
+/// How much of its uploads an HTTP/2 viewer may send ahead.
+const RECEIVE_WINDOW_BYTES: u32 = 256 << 10;
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+
+type BoxError = Box<dyn Error + Send + Sync>;
+
+/// The other end of a connection.
+#[derive(Clone)]
+pub struct Peer {
+    pub address: SocketAddr,
+    pub is_tls: bool,
+    pub pace: Pace,
+}
+
+/// What hyper can send from a task of its own.
+pub trait Sendable: Body<Data: Send, Error: Into<BoxError> + Send> + Send + Unpin + 'static {}
+
+impl<B: Body<Data: Send, Error: Into<BoxError> + Send> + Send + Unpin + 'static> Sendable for B {}
+
+pub struct Connection<R> {
+    pub respond: R,
+    pub idle_timeout: Duration,
+    pub send_timeout: Duration,
+    /// Lets a stop end the connection after its responses.
+    pub watcher: Watcher,
+}
+
+impl<R, Responding, B: Sendable> Connection<R>
+where
+    R: Fn(Request<Incoming>, Peer) -> Responding + Send + 'static,
+    Responding: Future<Output = Response<B>> + Send + 'static,
+{
+    pub async fn serve(
+        self,
+        stream: TcpStream,
+        address: SocketAddr,
+        tls: Option<TlsAcceptor>,
+    ) -> Result<(), BoxError> {
+        stream.set_nodelay(true)?;
+        // The kernel also applies this to a viewer who keeps its window shut.
+        SockRef::from(&stream).set_tcp_user_timeout(Some(self.send_timeout))?;
+        let socket = Socket::new(stream);
+        let address = SocketAddr::new(address.ip().to_canonical(), address.port());
+        let peer =
+            Peer { address, is_tls: tls.is_some(), pace: Pace::new(socket.valve.clone(), Instant::now()) };
+        match tls {
+            // Boxed, so that a plain connection does not pay for the size of the others.
+            Some(tls) => Box::pin(self.serve_tls(tls, socket, peer)).await,
+            None => self.serve_http1(socket, peer).await,
+        }
+    }
+
+    async fn serve_tls(self, tls: TlsAcceptor, socket: Socket, peer: Peer) -> Result<(), BoxError> {
+        let stream =
+            tokio::time::timeout(HANDSHAKE_TIMEOUT.min(self.idle_timeout), tls.accept(socket)).await??;
+        if stream.get_ref().1.alpn_protocol() != Some(b"h2") {
+            return self.serve_http1(stream, peer).await;
+        }
+        let (Self { respond, idle_timeout, send_timeout, watcher }, watchdog) = (self, Watchdog::default());
+        let watching = watchdog.clone();
+        let service = service_fn(move |request| {
+            let stream = watching.open_stream();
+            respond(request, peer.clone())
+                .map(|response| Ok::<_, Infallible>(response.map(|body| stream.watch(body))))
+        });
+        let connection = http2::Builder::new(TokioExecutor::new())
+            .timer(TokioTimer::new())
+            .max_concurrent_streams(MAX_STREAMS)
+            .max_header_list_size(BUFFER_BYTES as u32)
+            .max_send_buf_size(BUFFER_BYTES)
+            .initial_stream_window_size(RECEIVE_WINDOW_BYTES)
+            .initial_connection_window_size(RECEIVE_WINDOW_BYTES)
+            .serve_connection(TokioIo::new(stream), service);
+        tokio::select! {
+            ended = watcher.watch(connection) => Ok(ended?),
+            () = watchdog.barks(idle_timeout, send_timeout) => Err("it was idle or stalled".into()),
+        }
+    }
+
+    async fn serve_http1(
+        self,
+        io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        peer: Peer,
+    ) -> Result<(), BoxError> {
+        let respond = self.respond;
+        let service = service_fn(move |request| respond(request, peer.clone()).map(Ok::<_, Infallible>));
+        let connection = http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(self.idle_timeout)
+            .max_buf_size(BUFFER_BYTES)
+            .half_close(true)
+            .serve_connection(TokioIo::new(io), service);
+        Ok(self.watcher.watch(connection).await?)
+    }
+}

@@ -1,0 +1,92 @@
+//! TLS from the settings: certificates for viewers, and whom to trust among origins.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use rustls::crypto::aws_lc_rs::default_provider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::server::{ClientHello, ParsedCertificate, ResolvesServerCert};
+use rustls::sign::CertifiedKey;
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use tokio_rustls::TlsAcceptor;
+
+use crate::config::{CertificateSettings, Invalid, LinkSettings, text};
+
+const MAX_FILE_BYTES: u64 = 16 << 20;
+
+/// `None` if there is no certificate.
+pub fn acceptor(certificates: &[CertificateSettings]) -> Result<Option<TlsAcceptor>, Invalid> {
+    let provider = Arc::new(default_provider());
+    let load = |(at, settings): (usize, &CertificateSettings)| {
+        let invalid = |key: &'static str| {
+            move |problem: String| Invalid::new(format!("certificate[{at}].{key}"), problem)
+        };
+        let chain = read_certificates(&settings.chain).map_err(invalid("chain"))?;
+        let file = settings.key.as_ref().unwrap_or(&settings.chain);
+        let key =
+            PrivateKeyDer::from_pem_slice(read(file).map_err(invalid("key"))?.as_bytes()).map_err(|_| {
+                invalid("key")(format!("expected a private key in PEM, without a password, in {file:?}"))
+            })?;
+        let mismatch =
+            |error| format!("expected the key of the first certificate in {:?} ({error})", settings.chain);
+        CertifiedKey::from_der(chain, key, &provider).map(Arc::new).map_err(mismatch).map_err(invalid("key"))
+    };
+    let keys = certificates.iter().enumerate().map(load).collect::<Result<Vec<_>, _>>()?;
+    if keys.is_empty() {
+        return Ok(None);
+    }
+    let builder = ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
+    let builder = builder.map_err(|error| Invalid::new("tls", error.to_string()))?;
+    let mut config = builder.with_no_client_auth().with_cert_resolver(Arc::new(ByName(keys)));
+    config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
+    Ok(Some(Arc::new(config).into()))
+}
+
+/// The first certificate that is valid for the name that a viewer asks for, or else the first of all.
+#[derive(Debug)]
+struct ByName(Vec<Arc<CertifiedKey>>);
+
+impl ResolvesServerCert for ByName {
+    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        let name = hello.server_name().and_then(|name| ServerName::try_from(name).ok());
+        let is_for_it = |key: &&Arc<CertifiedKey>| {
+            let certificate = key.end_entity_cert().and_then(ParsedCertificate::try_from).ok();
+            certificate
+                .zip(name.as_ref())
+                .is_some_and(|(it, name)| rustls::client::verify_server_name(&it, name).is_ok())
+        };
+        self.0.iter().find(is_for_it).or(self.0.first()).cloned()
+    }
+}
+
+/// Trusts the link's `ca` if it has one, and otherwise what the system trusts.
+pub fn client(link: &LinkSettings) -> Result<ClientConfig, String> {
+    let mut roots = RootCertStore::empty();
+    if link.url.is_https {
+        roots.add_parsable_certificates(match &link.ca {
+            Some(file) => read_certificates(file)?,
+            None => rustls_native_certs::load_native_certs().certs,
+        });
+        if roots.is_empty() {
+            return Err(
+                "expected a certificate to trust; name a file of them, or install ca-certificates".into()
+            );
+        }
+    }
+    let builder =
+        ClientConfig::builder_with_provider(default_provider().into()).with_safe_default_protocol_versions();
+    Ok(builder.map_err(|error| error.to_string())?.with_root_certificates(roots).with_no_client_auth())
+}
+
+fn read(file: &Path) -> Result<String, String> {
+    text::read(file, MAX_FILE_BYTES).map_err(|error| format!("cannot read {file:?}: {error}"))
+}
+
+fn read_certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+    let certificates: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(read(file)?.as_bytes()).collect();
+    certificates
+        .ok()
+        .filter(|found| !found.is_empty())
+        .ok_or(format!("expected certificates in PEM in {file:?}"))
+}

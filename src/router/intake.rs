@@ -1,0 +1,63 @@
+//! Bounds what fetches hold while they wait, for a slow origin or for a slow viewer.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::link::{Failure, LinkId};
+
+/// The shares of Swap that half-filled batches may take: of one link, and of all.
+const LINK_SHARE: f64 = 0.4;
+const SHARE: f64 = 0.6;
+
+/// How long a viewer waits for its batch's turn.
+const TURN_WAIT: Duration = Duration::from_secs(10);
+
+/// A fetch that waits for its viewers keeps a connection with full buffers, outside the budget. There is a
+/// place for one such fetch for each so many bytes of Swap.
+const SWAP_BYTES_PER_PLACE: usize = 1 << 20;
+const MIN_PLACES: usize = 32;
+
+/// Leave to fill one buffer.
+pub struct Turn(#[expect(dead_code, reason = "held for its drop")] [OwnedSemaphorePermit; 2]);
+
+pub struct Intake {
+    filling_bytes: Arc<Semaphore>,
+    filling_bytes_by_link: Vec<Arc<Semaphore>>,
+    parking: Arc<Semaphore>,
+}
+
+impl Intake {
+    pub fn new(swap_bytes: usize, links: usize) -> Self {
+        let share_of_swap = |share: f64| Arc::new(Semaphore::new((swap_bytes as f64 * share) as usize));
+        Self {
+            filling_bytes: share_of_swap(SHARE),
+            filling_bytes_by_link: (0..links).map(|_| share_of_swap(LINK_SHARE)).collect(),
+            parking: Arc::new(Semaphore::new((swap_bytes / SWAP_BYTES_PER_PLACE).max(MIN_PLACES))),
+        }
+    }
+
+    pub fn try_turn(&self, link: LinkId, bytes: usize) -> Option<Turn> {
+        let take = |limit: &Arc<Semaphore>| limit.clone().try_acquire_many_owned(bytes as u32).ok();
+        Some(Turn([take(&self.filling_bytes_by_link[link.0])?, take(&self.filling_bytes)?]))
+    }
+
+    pub async fn turn(&self, link: LinkId, bytes: usize) -> Result<Turn, Failure> {
+        let take = async |limit: &Arc<Semaphore>| limit.clone().acquire_many_owned(bytes as u32).await.ok();
+        let both = async {
+            Some(Turn([take(&self.filling_bytes_by_link[link.0]).await?, take(&self.filling_bytes).await?]))
+        };
+        tokio::time::timeout(TURN_WAIT, both).await.ok().flatten().ok_or(Failure::Overloaded)
+    }
+
+    /// A place for a fetch to wait for its viewers.
+    pub fn park(&self) -> Option<OwnedSemaphorePermit> {
+        self.parking.clone().try_acquire_owned().ok()
+    }
+
+    /// Whether there is no such place, so that fetches should ask only for what will not have to wait.
+    pub fn is_crowded(&self) -> bool {
+        self.parking.available_permits() == 0
+    }
+}

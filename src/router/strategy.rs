@@ -1,0 +1,153 @@
+//! Which of a route's links is asked: the cheapest that is healthy, and then the next if that fails.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use prometheus::IntGauge;
+use tokio::sync::Semaphore;
+use tokio::time::Instant;
+
+use super::Router;
+use super::fib::RouteId;
+use super::link::{Ask, Failure, LinkId, Reply, Upstream};
+use crate::config::{LinkSettings, RouteSettings};
+use crate::policy::Price;
+
+/// The most links that one request tries.
+const MAX_ATTEMPTS: usize = 3;
+
+/// After so many failures in a row a link is down. One request tries it again after each rest.
+const FAILURES_IN_A_ROW: u32 = 3;
+const REST: Duration = Duration::from_secs(5);
+
+struct Health {
+    failures: u32,
+    last_tried: Instant,
+}
+
+pub struct Link {
+    name: String,
+    price: Price,
+    upstream: Arc<dyn Upstream>,
+    /// Places for requests that wait for their answer.
+    pending: Semaphore,
+    health: Mutex<Health>,
+    up: IntGauge,
+}
+
+impl Link {
+    pub fn new(settings: &LinkSettings, upstream: Arc<dyn Upstream>, up: IntGauge) -> Self {
+        up.set(1);
+        Self {
+            name: settings.name.clone(),
+            price: Price(settings.price.0),
+            upstream,
+            pending: Semaphore::new(settings.max_pending.0),
+            health: Mutex::new(Health { failures: 0, last_tried: Instant::now() }),
+            up,
+        }
+    }
+
+    fn is_worth_trying(&self) -> bool {
+        let health = self.health.lock();
+        health.failures < FAILURES_IN_A_ROW || health.last_tried.elapsed() >= REST
+    }
+
+    fn note(&self, has_failed: bool) {
+        let mut health = self.health.lock();
+        let was_up = health.failures < FAILURES_IN_A_ROW;
+        health.failures = if has_failed { health.failures.saturating_add(1) } else { 0 };
+        let is_up = health.failures < FAILURES_IN_A_ROW;
+        if is_up != was_up {
+            health.last_tried = Instant::now();
+            self.up.set(is_up.into());
+            tracing::warn!(link = self.name, "the link is {}", if is_up { "up again" } else { "down" });
+        }
+    }
+}
+
+/// A route's links, the cheapest first; among equals, as they are listed.
+pub fn by_price(route: &RouteSettings, links: &[LinkSettings]) -> Vec<LinkId> {
+    let named = route.links.iter().filter_map(|name| links.iter().position(|link| link.name == *name));
+    let mut order: Vec<_> = named.map(LinkId).collect();
+    order.sort_by(|a, b| links[a.0].price.0.total_cmp(&links[b.0].price.0));
+    order
+}
+
+/// Which links a request may use.
+#[derive(Clone, Copy)]
+pub struct Way {
+    pub route: RouteId,
+    /// A link that has just failed this request, and so goes last.
+    pub avoid: Option<LinkId>,
+    /// Whether the request may be sent to a second link.
+    pub may_repeat: bool,
+}
+
+impl Way {
+    /// A hedge is allowed by its link's price, so it does not go on to a dearer one.
+    pub(super) fn for_hedge(route: RouteId) -> Self {
+        Self { may_repeat: false, ..route.into() }
+    }
+}
+
+impl From<RouteId> for Way {
+    fn from(route: RouteId) -> Self {
+        Self { route, avoid: None, may_repeat: true }
+    }
+}
+
+impl Router {
+    /// Sends a request over one link after another, until an answer is no error. Returns the last outcome.
+    pub async fn over_links<T, Sending: Future<Output = Result<T, Failure>>>(
+        &self,
+        way: Way,
+        mut send: impl FnMut(LinkId) -> Sending,
+        is_error: impl Fn(&T) -> bool,
+    ) -> Result<(T, LinkId), Failure> {
+        let mut order = self.routes[way.route.0].clone();
+        order.sort_by_cached_key(|&link| (!self.links[link.0].is_worth_trying(), Some(link) == way.avoid));
+        let mut last = Err(Failure::NoRoute);
+        for id in order.into_iter().take(if way.may_repeat { MAX_ATTEMPTS } else { 1 }) {
+            let link = &self.links[id.0];
+            // A link that is merely busy sends nothing to a dearer one.
+            let Ok(_place) = link.pending.try_acquire() else { return last.or(Err(Failure::TooManyFetches)) };
+            link.health.lock().last_tried = Instant::now();
+            let outcome = send(id).await;
+            let has_failed = outcome.as_ref().map_or(true, &is_error);
+            link.note(has_failed && !matches!(outcome, Err(Failure::ViewerFailed)));
+            // An origin's own words about its failure are better than ours.
+            if outcome.is_ok() || last.is_err() {
+                last = outcome.map(|answer| (answer, id));
+            }
+            if !has_failed {
+                break;
+            }
+        }
+        last
+    }
+
+    pub(super) async fn ask(&self, way: Way, ask: Ask<'_>) -> Result<(Reply, LinkId), Failure> {
+        let send = |link: LinkId| self.links[link.0].upstream.ask(ask);
+        self.over_links(way, send, |reply| matches!(reply, Reply::Error(_))).await
+    }
+
+    /// Of the link that would be asked first; `None` while all are down.
+    pub(super) fn price_of(&self, route: RouteId) -> Option<Price> {
+        let mut links = self.routes[route.0].iter().map(|link| &self.links[link.0]);
+        links.find(|link| link.is_worth_trying()).map(|link| link.price)
+    }
+
+    /// Of the link that would be asked first, even if all are down.
+    pub(super) fn likely_price(&self, route: RouteId) -> Price {
+        self.price_of(route)
+            .or(self.routes[route.0].first().map(|link| self.links[link.0].price))
+            .unwrap_or(Price(0.0))
+    }
+
+    /// A body has broken off or stalled.
+    pub(super) fn blame(&self, link: LinkId) {
+        self.links[link.0].note(true);
+    }
+}

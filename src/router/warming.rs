@@ -1,0 +1,104 @@
+//! Fetches that no viewer waits for: a refresh behind a stale answer, and a push ahead of demand.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::oneshot;
+
+use super::link::Failure;
+use super::lookup::{Found, Located, Path};
+use super::{Reader, Request, Router, Wanted};
+use crate::name::{BatchNo, Span};
+use crate::store::{Object, Writer};
+
+/// How much of a new version a refresh reads, where it could not be fetched later in parts.
+const MAX_REFRESH_BYTES: u64 = 64 << 20;
+
+/// How long a push waits for the SSD to take one batch.
+const WRITE_WAIT: Duration = Duration::from_secs(10);
+
+#[derive(Debug, thiserror::Error)]
+pub enum PushError {
+    #[error(transparent)]
+    Failed(#[from] Failure),
+    #[error("no disk took it: the disk is out of use, out of write budget, or too small")]
+    NotStored,
+}
+
+impl Router {
+    /// Does nothing if a lookup of the name is under way.
+    pub(super) fn refresh_in_background(self: &Arc<Self>, request: &Request) {
+        let (waiter, found) = oneshot::channel();
+        let Some(pending) = self.pit.begin_lookup(&request.name, waiter) else { return };
+        tokio::spawn(self.clone().look_up_for_all(request.clone(), pending));
+        let (router, request) = (self.clone(), request.clone());
+        tokio::spawn(async move {
+            let Ok(Ok(Some(Found::Object(located @ Located { path: Path::Replaced, .. })))) = found.await
+            else {
+                return;
+            };
+            let whole = Span::new(0, MAX_REFRESH_BYTES);
+            let mut span =
+                if located.object.can_fetch_parts() { router.first_span(request.wanted) } else { whole };
+            span = Wanted::Span(span).within(located.object.length());
+            let mut reader = Reader::new(router, located, request.native, span).uncounted();
+            while let Some(Ok(_)) = reader.next_piece().await {}
+        });
+    }
+
+    /// Puts all of an object on the SSD, past admission, and waits for the SSD where a viewer's fetch would
+    /// skip a write. `pace` is awaited with the size of each piece that the SSD lacked.
+    pub async fn push<Paced: Future<Output = ()>>(
+        self: &Arc<Self>,
+        mut located: Located,
+        request: &Request,
+        mut pace: impl FnMut(usize) -> Paced,
+    ) -> Result<(), PushError> {
+        let (store, geometry, object) = (&self.store, self.store.geometry, located.object.clone());
+        let has_disk = !self.metrics.disks.is_empty();
+        located.admitted = Some(false);
+        let mut writer = Writer::new(store.clone(), object.clone());
+        let mut batch = BatchNo(0);
+        while let Some(gap) = self.next_gap(&object, batch) {
+            let mut reader =
+                Reader::new(self.clone(), located.clone(), request.native.clone(), gap).uncounted();
+            batch = geometry.batch_at(gap.start);
+            while !reader.is_done() {
+                let buffer = store.swap.allocate(store.buffer_bytes(&object, batch)).await;
+                let mut buffer = buffer.ok_or(Failure::Overloaded)?;
+                while (buffer.filled() as u64) < geometry.span_of(batch, object.length()).bytes()
+                    && let Some(piece) = reader.next_piece().await.transpose()?
+                {
+                    buffer.append(&piece);
+                    pace(piece.len()).await;
+                }
+                if has_disk && buffer.filled() > 0 {
+                    let reservation = tokio::time::timeout(WRITE_WAIT, writer.await_room(batch)).await;
+                    writer.push(batch, buffer.share(), Some(reservation.map_err(|_| PushError::NotStored)?));
+                }
+                batch = batch + 1;
+            }
+        }
+        drop(writer);
+        store.write_head(&object);
+        store.flush().await;
+        let is_stored = store.has_head_of(&object) && self.next_gap(&object, BatchNo(0)).is_none();
+        if is_stored || !has_disk { Ok(()) } else { Err(PushError::NotStored) }
+    }
+
+    /// The first stretch from `from` on that no SSD has.
+    fn next_gap(&self, object: &Object, from: BatchNo) -> Option<Span> {
+        /// Bounds the search for a gap's end; a longer gap is taken in parts.
+        const MAX_BATCHES: u64 = 1 << 16;
+        let (geometry, length) = (self.store.geometry, object.length());
+        let is_stored = |batch: &BatchNo| self.store.locate(object, *batch).is_some();
+        let end = BatchNo(length.div_ceil(geometry.batch_bytes));
+        let first = from.until(end).find(|batch| !is_stored(batch))?;
+        if object.is_growing() {
+            return Some(Span { start: geometry.start_of(first), ..Span::ALL });
+        }
+        let most = end.min(first + MAX_BATCHES);
+        let after = first.until(most).find(is_stored).unwrap_or(most);
+        Some(Span::new(geometry.start_of(first).0, geometry.start_of(after).0.min(length)))
+    }
+}

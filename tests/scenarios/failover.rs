@@ -1,0 +1,124 @@
+//! Origins that fail, and what stands in for them.
+
+use std::net::SocketAddr;
+
+use crate::harness::*;
+
+const LENGTH: u64 = 6 * MIB;
+
+fn edge_with(cheap: SocketAddr, dear: SocketAddr) -> Edge {
+    Edge::start(format!(
+        "link = [{{ name = 'dear', url = 'http://{dear}', price = 5 }}, {{ name = 'cheap', url = 'http://{cheap}', read_timeout = '1s' }}]"
+    ))
+}
+
+#[test]
+fn a_link_that_keeps_failing_is_passed_over_and_taken_up_again() {
+    let (mended, dear) = (Gate::default(), Origin::of_videos(KIB));
+    let is_mended = mended.clone();
+    let cheap = Origin::new(move |request| match is_mended.is_open() {
+        true => Video::new(request.second_word(), KIB).answer(request),
+        false => Reply::text(503, "down"),
+    });
+    let edge = edge_with(cheap.address, dear.address);
+    (0..20).for_each(|video| drop(edge.play(&format!("/{video}"), KIB)));
+    assert!(cheap.requests().len() < 6 && edge.metrics().count("upstream_up cheap") == 0);
+    mended.open();
+    let mut videos = 100..;
+    wait_until("it is up again", || {
+        edge.play(&format!("/{}", videos.next().unwrap()), KIB);
+        edge.metrics().count("upstream_up cheap") == 1
+    });
+    let before = dear.requests().len();
+    edge.play("/last", KIB);
+    assert_eq!(dear.requests().len(), before);
+}
+
+#[test]
+fn a_download_that_breaks_or_stalls_goes_on_over_the_next_link() {
+    let (video, never) = (Video::new("/a", LENGTH), Gate::default());
+    for stalls in [false, true] {
+        let (dear, never) = (Origin::of_videos(LENGTH), never.clone());
+        let cheap = Origin::new(move |request| match stalls {
+            true => video.answer(request).hold_after(300_000, &never),
+            false => video.answer(request).cut_after(300_000),
+        });
+        edge_with(cheap.address, dear.address).play("/a", LENGTH);
+        assert!(
+            dear.requests()
+                .iter()
+                .any(|request| request.header("range").unwrap().starts_with("bytes=300000-"))
+        );
+    }
+    never.open();
+}
+
+#[test]
+fn an_unsafe_request_is_never_sent_twice() {
+    let (cheap, dear) = (Origin::new(|_| Reply::text(503, "down")), Origin::of_videos(KIB));
+    let edge = edge_with(cheap.address, dear.address);
+    edge.viewer().send("DELETE /a", &[]).finish().is(503, b"down");
+    assert_eq!([cheap.requests().len(), dear.requests().len()], [1, 0]);
+}
+
+#[test]
+fn stale_if_error_stands_in_by_the_origins_word_or_the_routes_unless_that_is_forbidden() {
+    let broken = Gate::default();
+    let is_broken = broken.clone();
+    let origin = Origin::new(move |request| match is_broken.is_open() {
+        true => Reply::text(500, "down").header("Cache-Control: max-age=600"),
+        false => Video::new("a", KIB)
+            .answer(request)
+            .header(format!("Cache-Control: max-age=0, {}", request.header("x-say").unwrap())),
+    });
+    let mut edge = Edge::with(
+        origin.address,
+        format!("{}\nroute = [{{}}, {{ prefix = '/kind/', stale_if_error = '1h' }}]", Edge::SMALL),
+    );
+    let cases = [
+        ("/a", "stale-if-error=600", 200),
+        ("/b", "public", 500),
+        ("/kind/c", "public", 200),
+        ("/kind/d", "must-revalidate", 500),
+    ];
+    cases.iter().for_each(|(target, say, _)| drop(edge.get_with(target, &[&format!("X-Say: {say}")])));
+    broken.open();
+    edge.restart();
+    assert_eq!(cases.map(|(target, ..)| edge.get(target).status), cases.map(|(.., status)| status));
+    drop(origin);
+    assert!(
+        edge.get("/a")
+            .is(200, &Video::new("a", KIB).whole())
+            .source()
+            .starts_with("fwd=stale; detail=origin-failed")
+    );
+}
+
+#[test]
+fn viewers_who_wait_for_a_failing_origin_share_one_error() {
+    let gate = Gate::default();
+    let held = gate.clone();
+    let origin = Origin::new(move |_| {
+        held.pass();
+        Reply::text(503, "busy")
+    });
+    let edge = Edge::before(&origin);
+    let mut viewers: Vec<_> = (0..30).map(|_| edge.open("/a", &[])).collect();
+    edge.wait_for("connections", 30);
+    gate.open();
+    viewers.iter_mut().for_each(|viewer| _ = viewer.finish().is(503, b"busy"));
+    let so_far = origin.requests().len();
+    edge.get("/a");
+    assert!(so_far < 5 && origin.requests().len() == so_far + 1);
+}
+
+#[test]
+fn busy_connections_are_replaced_so_that_the_origins_name_is_resolved_again() {
+    let origin = Origin::new(|_| Reply::text(200, "a"));
+    let edge = Edge::start(format!(
+        "link = [{{ url = 'http://localhost:{}', connection_lifetime = '200ms' }}]",
+        origin.address.port()
+    ));
+    wait_until("several have been made", || edge.get("/a").status == 200 && origin.connections() >= 6);
+    assert!(origin.requests().len() > 6);
+}
