@@ -62,13 +62,10 @@ pub fn life(
     check_shareable(status, response, &directives, has_credentials)?;
     let date = headers::date(response, header::DATE).unwrap_or(exchange.received);
     let is_ok = status == StatusCode::OK;
-    let cap =
-        [route.max_lifetime, Some(route.not_found_lifetime).filter(|_| status == StatusCode::NOT_FOUND)];
-    let cap = cap.into_iter().flatten().map(|cap| cap.0).min();
     let lifetime =
         stated_lifetime(response, &directives, date).unwrap_or_else(|| match route.default_lifetime {
             Some(default) if is_ok => default.0,
-            _ if status == StatusCode::NOT_FOUND => route.not_found_lifetime.0,
+            _ if status == StatusCode::NOT_FOUND => MAX_HEURISTIC_LIFETIME.max(route.not_found_lifetime.0),
             _ if HEURISTICALLY_CACHEABLE.contains(&status.as_u16()) || directives.has("public") => {
                 let unchanged_for =
                     headers::date(response, header::LAST_MODIFIED).map(|modified| date.since(modified));
@@ -82,11 +79,16 @@ pub fn life(
         route.min_lifetime.filter(|_| is_ok).map_or(Timestamp(0), |least| exchange.received.plus(least.0));
     let (mut expires, mut grace) = (born.plus(lifetime).max(least), grace(&directives, route, is_ok));
     // The cap counts from now: what an earlier cache has held for long must still be of some use.
-    if let Some(cap) = cap.filter(|&cap| expires.since(born) > cap) {
+    if let Some(cap) = route.max_lifetime.map(|cap| cap.0).filter(|&cap| expires.since(born) > cap) {
         (born, expires) = (exchange.received, expires.min(exchange.received.plus(cap)));
         grace.while_refreshing = grace.while_refreshing.min(cap);
         response.insert(header::DATE, headers::date_value(born));
         state_lifetime(response, expires.since(born));
+    }
+    // A live segment that is missing now may be there in a moment.
+    if status == StatusCode::NOT_FOUND {
+        (expires, grace) =
+            (expires.min(exchange.received.plus(route.not_found_lifetime.0)), Grace::default());
     }
     let can_revalidate =
         is_ok && (response.contains_key(header::ETAG) || response.contains_key(header::LAST_MODIFIED));

@@ -110,7 +110,7 @@ impl Reading<'_> {
             Err(_) if self.asked.is_some() && matches!(status.as_u16(), 400 | 501) => {
                 return Verdict::Doubtful("it may dislike ranges");
             }
-            Ok(description) if description.expires.since(description.born) < FLEETING => {
+            Ok(description) if description.expires.since(self.exchange.received) < FLEETING => {
                 Some((description, Keep::InRam))
             }
             Ok(description) => Some((description, Keep::Anywhere)),
@@ -157,7 +157,9 @@ impl Reading<'_> {
         }
         // What describes the bytes stays, as the bytes do.
         let mut update = update.clone();
-        for name in [header::ETAG, header::CONTENT_ENCODING, header::CONTENT_RANGE] {
+        for name in
+            ["etag", "content-encoding", "content-range", "content-md5", "content-digest", "repr-digest"]
+        {
             update.remove(name);
         }
         stored.remove(header::DATE);
