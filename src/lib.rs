@@ -17,6 +17,7 @@ mod store;
 mod policy;
 
 mod config;
+mod manifest;
 mod metrics;
 mod name;
 

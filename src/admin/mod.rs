@@ -73,7 +73,7 @@ impl Admin {
             "/readyz" if router.store.is_loaded() => text_response(StatusCode::OK, "ready\n"),
             "/readyz" => text_response(StatusCode::SERVICE_UNAVAILABLE, "the store is loading\n"),
             "/metrics" => {
-                router.measure();
+                self.server.measure();
                 match router.metrics.render() {
                     Ok(text) => typed(prometheus::TEXT_FORMAT, Body::Whole(text.into())),
                     Err(error) => text_response(StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n")),

@@ -1,7 +1,8 @@
 //! `POST /push`. The answer is a line of JSON for each [`Event`], and the push ends if its reader leaves.
 
+use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -18,6 +19,8 @@ use crate::face::http::{Body, Server, TypedUrl};
 
 const DEFAULT_BITS_PER_SECOND: f64 = 100e6;
 const CONCURRENCY: usize = 4;
+/// With all that manifests name.
+const MAX_URLS: usize = 1_000_000;
 const HEARTBEAT: Duration = Duration::from_secs(1);
 
 /// Timers are coarse, so the pace may catch up by this much.
@@ -26,15 +29,19 @@ const SLACK: Duration = Duration::from_millis(10);
 #[derive(Serialize, Deserialize)]
 #[serde(tag = "event", rename_all = "snake_case")]
 pub enum Event {
+    /// `line` is that of the list, also for a URL that a manifest there has named.
     Stored {
         line: usize,
+        url: String,
         bytes: u64,
     },
     Failed {
         line: usize,
+        url: String,
         error: String,
     },
     Progress {
+        urls: usize,
         fetched_bytes: u64,
     },
     /// The last.
@@ -50,6 +57,8 @@ struct Pacer {
     bits_per_second: f64,
     free_at: Mutex<Instant>,
     bytes: AtomicU64,
+    /// How many URLs are known so far.
+    urls: AtomicUsize,
 }
 
 impl Pacer {
@@ -78,11 +87,23 @@ pub fn start(server: Arc<Server>, query: &str, list: &str) -> Result<Response<Bo
     if urls.is_empty() {
         return Err(bad_request("expected a URL on each line of the body"));
     }
-    let pacer = Pacer { bits_per_second, free_at: Mutex::new(Instant::now()), bytes: AtomicU64::new(0) };
+    let pacer = Pacer {
+        bits_per_second,
+        free_at: Mutex::new(Instant::now()),
+        bytes: AtomicU64::new(0),
+        urls: urls.len().into(),
+    };
     let (events, mut queue) = mpsc::channel(64);
     tokio::spawn(async move {
         let heartbeat = async {
-            while events.send(Event::Progress { fetched_bytes: pacer.bytes.load(Relaxed) }).await.is_ok() {
+            while events
+                .send(Event::Progress {
+                    urls: pacer.urls.load(Relaxed),
+                    fetched_bytes: pacer.bytes.load(Relaxed),
+                })
+                .await
+                .is_ok()
+            {
                 tokio::time::sleep(HEARTBEAT).await;
             }
         };
@@ -105,23 +126,49 @@ async fn push_all(
     events: &mpsc::Sender<Event>,
 ) {
     let (mut stored, mut failed) = (0, 0);
-    let mut outcomes = stream::iter(urls)
-        .map(|(line, url)| push_one(server, line, url, pacer))
-        .buffer_unordered(CONCURRENCY);
-    while let Some(event) = outcomes.next().await {
-        *if matches!(event, Event::Stored { .. }) { &mut stored } else { &mut failed } += 1;
+    let (mut queue, mut named, mut pushing) =
+        (VecDeque::from(urls), HashSet::new(), stream::FuturesUnordered::new());
+    loop {
+        let room = (CONCURRENCY - pushing.len()).min(queue.len());
+        pushing.extend(queue.drain(..room).map(|(line, url)| push_one(server, line, url, pacer)));
+        let Some((line, url, outcome)) = pushing.next().await else { break };
+        let outcome = outcome.and_then(|(bytes, children)| {
+            for child in
+                children.iter().map(|child| crate::manifest::url::resolve(&format!("{}/", url.site), child))
+            {
+                if named.len() == MAX_URLS {
+                    return Err(format!("manifests name more than {MAX_URLS} URLs"));
+                }
+                if named.insert(xxhash_rust::xxh3::xxh3_128(child.as_bytes())) {
+                    queue.push_back((line, child.parse()?));
+                    pacer.urls.fetch_add(1, Relaxed);
+                }
+            }
+            Ok(bytes)
+        });
+        *if outcome.is_ok() { &mut stored } else { &mut failed } += 1;
+        let url = format!("{}{}", url.site, url.target);
+        let event = match outcome {
+            Ok(bytes) => Event::Stored { line, url, bytes },
+            Err(error) => Event::Failed { line, url, error },
+        };
         let _ = events.send(event).await;
     }
     let _ = events.send(Event::Done { stored, failed, fetched_bytes: pacer.bytes.load(Relaxed) }).await;
 }
 
-async fn push_one(server: &Server, line: usize, url: TypedUrl, pacer: &Pacer) -> Event {
+type Pushed = Result<(u64, Vec<String>), String>;
+
+async fn push_one(server: &Server, line: usize, url: TypedUrl, pacer: &Pacer) -> (usize, TypedUrl, Pushed) {
     let push = async {
-        let mut bytes = 0;
+        let (mut bytes, mut named) = (0, Vec::new());
         for target in server.routes.targets_of(&url)? {
-            bytes += server.push(target, |bytes| pacer.take(bytes)).await?;
+            let (length, urls) = server.push(target, |bytes| pacer.take(bytes)).await?;
+            bytes += length;
+            named.extend(urls);
         }
-        Ok(bytes)
+        Ok((bytes, named))
     };
-    push.await.map_or_else(|error| Event::Failed { line, error }, |bytes| Event::Stored { line, bytes })
+    let outcome = push.await;
+    (line, url, outcome)
 }

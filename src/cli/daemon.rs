@@ -105,6 +105,7 @@ impl Daemon {
     pub async fn run(self, stop: impl Future<Output = ()> + Clone) {
         let Self { router, viewers, admin, server, settings, log_writer, .. } = self;
         let commands = Arc::new(Admin { server: server.clone(), settings: settings.admin });
+        tokio::spawn(server.clone().relearn());
         let connections = Some(router.metrics.connections.clone());
         tokio::join!(
             viewers.serve(

@@ -15,14 +15,19 @@ use crate::config::units::{exact_size, rounded_size};
 use crate::config::{self, Flags, HttpUrl};
 use crate::face::http::Listeners;
 use crate::metrics::{Metrics, Prefetched};
-use crate::traffic::load::{Audience, Load, Mode, Report, Targets};
+use crate::traffic::load::{Audience, Format, Load, Mode, Report, Targets};
 use crate::traffic::origin::{Catalog, Origin};
 
 const RAM_BYTES: u64 = 64 << 20;
 const STORE_BYTES: u64 = 640 << 20;
 const ORIGIN_DELAY: Option<Duration> = Some(Duration::from_millis(20));
-const CATALOG: Catalog =
-    Catalog { videos: 128, video_bytes: 4 << 20, max_age: Duration::from_secs(3600), delay: ORIGIN_DELAY };
+const CATALOG: Catalog = Catalog {
+    titles: None,
+    videos: 128,
+    video_bytes: 4 << 20,
+    max_age: Duration::from_secs(3600),
+    delay: ORIGIN_DELAY,
+};
 
 const AUDIENCE: Audience = Audience {
     arrivals_per_second: 10.0,
@@ -32,6 +37,7 @@ const AUDIENCE: Audience = Audience {
     abandon: 0.5,
     seeks: 0.5,
     pauses: 0.2,
+    switches: 0.0,
     pause: Duration::from_secs(2),
 };
 
@@ -113,7 +119,8 @@ async fn play(args: &Args, stop: Stop) -> anyhow::Result<Vec<Phase>> {
     ] {
         tell(format!("\n{title}"))?;
         let before = Moved::so_far(&router.metrics, &origin);
-        let targets = Targets::Catalog { server: server.clone(), videos: CATALOG.videos };
+        let targets =
+            Targets::Catalog { server: server.clone(), videos: CATALOG.videos, format: Format::File };
         let load = Load { targets, zipf, mode, duration: Duration::from_secs(seconds), seed: 1 };
         let report = load.run(stop.clone()).await;
         if stop.clone().now_or_never().is_some() {

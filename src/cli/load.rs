@@ -7,7 +7,7 @@ use anyhow::{anyhow, ensure};
 
 use super::process;
 use crate::config::{HttpUrl, units};
-use crate::traffic::load::{Audience, Load, Mode, Targets};
+use crate::traffic::load::{Audience, Format, Load, Mode, Targets};
 
 const DEFAULT_DURATION: Duration = Duration::from_secs(10);
 
@@ -22,6 +22,9 @@ pub struct Args {
     /// How many of the synthetic origin's videos to ask for
     #[arg(long, value_name = "N", default_value = "1000", value_parser = units::catalog)]
     catalog: u64,
+    /// In which form to ask for them. In a list, a URL's extension tells
+    #[arg(long, value_enum, default_value = "file", conflicts_with = "urls")]
+    format: Format,
     /// Ask for these instead: a URL, or a path on the server, on each line, the most popular first
     #[arg(long, value_name = "FILE", conflicts_with = "catalog")]
     urls: Option<PathBuf>,
@@ -81,6 +84,9 @@ struct Viewers {
     /// Mean pauses in one video's length
     #[arg(long, value_name = "MEAN", default_value = "0", value_parser = |text: &str| units::between(text, 0.0, 100.0))]
     pauses: f64,
+    /// Mean switches to another rendition in one title's length
+    #[arg(long, value_name = "MEAN", default_value = "2", value_parser = |text: &str| units::between(text, 0.0, 1e4))]
+    switches: f64,
     /// How long a pause lasts
     #[arg(long, value_name = "TIME", default_value = "5s", value_parser = units::wait)]
     pause: Duration,
@@ -103,6 +109,7 @@ impl Args {
             abandon: viewers.abandon,
             seeks: viewers.seeks,
             pauses: viewers.pauses,
+            switches: viewers.switches,
             pause: viewers.pause,
         }))
     }
@@ -113,7 +120,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
     ensure!(!args.server.is_https, "expected an http:// URL: the load generator does not speak TLS");
     let targets = match &args.urls {
         Some(file) => Targets::read_list(file, &args.server).map_err(anyhow::Error::msg)?,
-        None => Targets::Catalog { server: args.server, videos: args.catalog },
+        None => Targets::Catalog { server: args.server, videos: args.catalog, format: args.format },
     };
     let duration = args.duration.unwrap_or(if args.flat_out.once { ONCE_DURATION } else { DEFAULT_DURATION });
     let load = Load { targets, zipf: args.zipf, mode, duration, seed: args.seed };

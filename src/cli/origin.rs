@@ -6,6 +6,7 @@ use super::process;
 use crate::config::{Address, units};
 use crate::face::http::Listeners;
 use crate::traffic::origin::{Catalog, Origin};
+use crate::traffic::titles::{MAX_SEGMENTS, Titles};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -18,6 +19,15 @@ pub struct Args {
     /// The size of each video
     #[arg(long, default_value = "10MB", value_parser = units::size)]
     size: u64,
+    /// The bitrates of each title's renditions in HLS and DASH, at /titles/N/master.m3u8 and manifest.mpd
+    #[arg(long, value_name = "RATES", default_value = "1Mbps,2.5Mbps,5Mbps", value_delimiter = ',', value_parser = units::bitrate)]
+    renditions: Vec<f64>,
+    /// How long a segment plays
+    #[arg(long, value_name = "TIME", default_value = "2s", value_parser = units::wait)]
+    segment: Duration,
+    /// How many segments a title has
+    #[arg(long, value_name = "N", default_value = "80", value_parser = |text: &str| units::count(text, 1, MAX_SEGMENTS))]
+    segments: u64,
     /// How long caches may keep a video
     #[arg(long, value_name = "TIME", default_value = "1day", value_parser = units::wait)]
     max_age: Duration,
@@ -30,8 +40,15 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    let catalog =
-        Catalog { videos: args.catalog, video_bytes: args.size, max_age: args.max_age, delay: args.delay };
+    let titles =
+        Some(Titles { renditions: args.renditions.clone(), segment: args.segment, segments: args.segments });
+    let catalog = Catalog {
+        titles,
+        videos: args.catalog,
+        video_bytes: args.size,
+        max_age: args.max_age,
+        delay: args.delay,
+    };
     process::run(args.workers, async |stop| {
         let listeners = Listeners::bind(&[args.listen])?;
         for address in &listeners.addresses {

@@ -9,12 +9,14 @@ use super::remote::Remote;
 use crate::admin::{Event, MAX_BODY_BYTES};
 use crate::config::text;
 use crate::config::units::{self, rounded_size};
+use crate::manifest::Manifest;
 use crate::traffic::Progress;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A file with a URL or a path on each line; - for standard input
-    #[arg(value_name = "FILE")]
+    /// A file with a URL or a path on each line; - for standard input; or one URL. A manifest stands for
+    /// itself and all that it names
+    #[arg(value_name = "FILE|URL")]
     list: PathBuf,
     /// How fast to fetch
     #[arg(long, default_value = "100Mbps", value_parser = units::bitrate)]
@@ -28,7 +30,10 @@ pub struct Args {
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let file = if args.list == Path::new("-") { Path::new("/dev/stdin") } else { &args.list };
-    let list = text::read(file, MAX_BODY_BYTES as u64);
+    let text = args.list.to_string_lossy();
+    let is_url =
+        text.contains("://") || text.starts_with('/') && Manifest::is_named(&text, "") && !file.exists();
+    let list = if is_url { Ok(text.into()) } else { text::read(file, MAX_BODY_BYTES as u64) };
     let list = list.with_context(|| format!("cannot read the list of URLs {}", args.list.display()))?;
     process::run(Some(1), async |stop| {
         tokio::select! {
@@ -40,14 +45,13 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
 
 async fn push(args: &Args, list: &str) -> anyhow::Result<()> {
     let mut events = args.remote.post(&format!("/push?rate={}", args.rate), list.into()).await?;
-    let (mut progress, all, mut done, mut failures) =
-        (Progress::new(), text::entries(list).count(), 0, Vec::new());
+    let (mut progress, mut done, mut failures) = (Progress::new(), 0, Vec::new());
     let (stored, failed, fetched_bytes) = loop {
         let event = events.next().await?.context("the router stopped before the push was done")?;
         match serde_json::from_str(&event).context("the answer is not that of a forebay admin listener")? {
             Event::Stored { .. } => done += 1,
-            Event::Failed { line, error } => failures.push((line, error)),
-            Event::Progress { fetched_bytes } => {
+            Event::Failed { line, url, error } => failures.push((line, url, error)),
+            Event::Progress { urls: all, fetched_bytes } => {
                 let state = || format!("{done} of {all} stored, {} fetched", rounded_size(fetched_bytes));
                 progress.show((done + failures.len()) as f64 / all as f64, state);
             }
@@ -56,16 +60,19 @@ async fn push(args: &Args, list: &str) -> anyhow::Result<()> {
     };
     drop(progress);
     failures.sort();
+    let all = stored + failed;
     if args.json {
         let failures: Vec<_> = failures
             .iter()
-            .map(|(line, error)| serde_json::json!({ "line": line, "error": error }))
+            .map(|(line, url, error)| serde_json::json!({ "line": line, "url": url, "error": error }))
             .collect();
         process::print_json(
             &serde_json::json!({ "stored": stored, "fetched_bytes": fetched_bytes, "failures": failures }),
         )?;
     } else {
-        failures.iter().try_for_each(|(line, error)| process::print(format_args!("line {line}: {error}")))?;
+        failures
+            .iter()
+            .try_for_each(|(line, url, error)| process::print(format_args!("line {line}: {error}: {url}")))?;
         process::print(format_args!(
             "stored {stored} of {all} URLs, and fetched {}",
             rounded_size(fetched_bytes)

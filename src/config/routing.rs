@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::values::{Amount, Count, HttpUrl, Lifetime, Secret, Wait, one_or_many};
+use super::values::{Amount, Bitrate, Count, HttpUrl, Lifetime, Secret, Wait, one_or_many};
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
@@ -76,6 +76,9 @@ pub struct RouteSettings {
     #[serde(deserialize_with = "one_or_many")]
     pub ignore_query: Vec<String>,
     pub upstream_host: Option<String>,
+    pub prefetch_depth: Count<0, 16>,
+    pub prefetch_budget: Bitrate,
+    pub prefetch_max_price: Amount,
     #[serde(deserialize_with = "one_or_many")]
     pub cors: Vec<String>,
     #[serde(deserialize_with = "super::values::secrets")]
@@ -100,6 +103,9 @@ impl Default for RouteSettings {
             stale_if_error: None,
             ignore_query: Vec::new(),
             upstream_host: None,
+            prefetch_depth: Count(0),
+            prefetch_budget: Bitrate(100e6),
+            prefetch_max_price: Amount::MAX,
             cors: Vec::new(),
             token_keys: Vec::new(),
             request_headers: BTreeMap::new(),

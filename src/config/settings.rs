@@ -24,6 +24,7 @@ pub struct Settings {
     pub io: IoSettings,
     pub admission: AdmissionSettings,
     pub hedge: HedgeSettings,
+    pub prefetch: PrefetchSettings,
     #[serde(rename = "certificate", skip_serializing_if = "Vec::is_empty")]
     pub certificates: Vec<CertificateSettings>,
     #[serde(rename = "disk", skip_serializing_if = "Vec::is_empty")]
@@ -32,6 +33,25 @@ pub struct Settings {
     pub links: Vec<LinkSettings>,
     #[serde(rename = "route", skip_serializing_if = "Vec::is_empty")]
     pub routes: Vec<RouteSettings>,
+}
+
+impl Settings {
+    /// The part of the RAM for what is learned from manifests and names.
+    pub fn prediction_bytes(&self) -> u64 {
+        if self.prefetch.segments.0 { self.ram.size.0 / 24 } else { 0 }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct PrefetchSettings {
+    pub segments: Switch,
+}
+
+impl Default for PrefetchSettings {
+    fn default() -> Self {
+        Self { segments: Switch(true) }
+    }
 }
 
 /// Threads that serve. By default, one for each core that the process may use.

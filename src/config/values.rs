@@ -26,6 +26,10 @@ impl Wait {
     }
 }
 
+/// In bits per second.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Bitrate(pub f64);
+
 /// Unlike a wait, it may be zero, or years.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Lifetime(pub Duration);
@@ -188,6 +192,7 @@ read_from_text! {
     Amount: |text| units::between(text, 0.0, Amount::MAX.0).map(Amount);
     Switch: |text| switch(text).map(Switch);
     Lifetime: |text| units::lifetime(text).map(Lifetime);
+    Bitrate: |text| units::bitrate(text).map(Bitrate);
     Secret: secret;
     Network: network;
     Address: str::parse;
@@ -235,6 +240,12 @@ pub fn secrets<'de, D: Deserializer<'de>>(list: D) -> Result<Vec<Secret>, D::Err
 impl Serialize for Secret {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(&format_args!("{self:?}"))
+    }
+}
+
+impl Serialize for Bitrate {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&format_args!("{}Mbps", self.0 / 1e6))
     }
 }
 

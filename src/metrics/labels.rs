@@ -67,6 +67,14 @@ labels! {
         Wasted = "wasted",
     }
 
+    /// The evidence for a viewer's next segment.
+    Predictor = "predictor" {
+        Cmcd = "cmcd",
+        Hls = "hls",
+        Dash = "dash",
+        Name = "name",
+    }
+
     /// Why a fetch was or was not stored on an SSD.
     Admitted = "decision" {
         FreeRoom = "free_room",
@@ -92,6 +100,7 @@ labels! {
         Swap = "swap",
         Directory = "directory",
         Index = "index",
+        Prediction = "prediction",
         WriteBuffers = "write_buffers",
     }
 

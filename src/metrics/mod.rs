@@ -11,7 +11,9 @@ use prometheus::{
     IntGaugeVec, Opts, Registry, TextEncoder,
 };
 
-pub use labels::{Admitted, By, DiskFault, Label, Prefetched, RamRegion, SlowRead, StatusClass, Tier};
+pub use labels::{
+    Admitted, By, DiskFault, Label, Predictor, Prefetched, RamRegion, SlowRead, StatusClass, Tier,
+};
 
 /// Prices are per gigabyte.
 const BYTES_PER_PRICE_UNIT: f64 = 1e9;
@@ -31,6 +33,7 @@ pub struct Metrics {
     pub connections: IntGauge,
     pub dropped_log_lines: IntCounter,
     pub prefetch_batches: By<Prefetched, IntCounter>,
+    pub predictions: By<Predictor, By<Prefetched, IntCounter>>,
     pub admissions: By<Admitted, IntCounter>,
     pub skipped_write_bytes: IntCounter,
     pub slow_reads: By<SlowRead, IntCounter>,
@@ -86,7 +89,15 @@ impl Metrics {
             .buckets(FIRST_BYTE_BUCKETS_SECONDS.to_vec()),
             &[Tier::KEY],
         )?)?;
+        let predictions = declare.counter_family(
+            "forebay_prefetch_segments_total",
+            "Segments brought ahead of their viewer, by evidence and outcome.",
+            &[Predictor::KEY, Prefetched::KEY],
+        )?;
         Ok(Self {
+            predictions: By::resolve(|predictor| {
+                By::resolve(|outcome| predictions.with_label_values(&[predictor, outcome]))
+            }),
             served_bytes: declare
                 .counters("forebay_served_bytes_total", "Body bytes sent to viewers, by where they were.")?,
             first_byte_seconds: By::resolve(|tier| first_byte_seconds.with_label_values(&[tier])),

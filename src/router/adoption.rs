@@ -10,7 +10,7 @@ use super::fetch::{self, Fetch};
 use super::flight::{Flight, Interest, Source};
 use super::link::{Content, Keep, LinkId};
 use super::lookup::{Found, Located, Path};
-use super::{Request, Router};
+use super::{Cause, Request, Router};
 use crate::name::{Name, Offset, Span};
 use crate::store::{Object, SequenceNo};
 
@@ -34,8 +34,8 @@ impl Router {
     ) -> Found {
         let store = &self.store;
         let name = match content.fork.take() {
-            // Its waiters may want other variants, and there is no name to tell them by.
-            Some(_) if content.keep == Keep::Nowhere => return Found::Private(None),
+            // An error must not put a fork in the place of content.
+            Some(_) if content.keep == Keep::Nowhere && known.is_some() => return Found::Private(None),
             Some(rule) => {
                 self.variant_name(&store.fork(request.name.without_variant(), version, rule), request)
             }
@@ -49,8 +49,9 @@ impl Router {
         }
 
         let (identity, description) = (content.identity.clone(), content.description.clone());
-        let admitted =
-            content.keep == Keep::Anywhere && !request.is_push && self.admit(&name, description.price);
+        let admitted = content.keep == Keep::Anywhere
+            && request.cause != Cause::Push
+            && self.admit(&name, description.price);
         let confirmed =
             known.filter(|it| it.name == name && it.identity().is_provably(&identity) && !it.is_retired());
         let (object, path) = match confirmed {
@@ -64,6 +65,7 @@ impl Router {
                 (object, if known.is_some() { Path::Replaced } else { Path::Miss })
             }
         };
+        object.set_role(request.role);
         let mut located = Located::new(object.clone(), path, request.route);
         located.admitted = (content.keep != Keep::Anywhere).then_some(false);
 
@@ -85,7 +87,7 @@ impl Router {
         // Listed only now, so that whoever finds the object finds its flight too.
         match confirmed {
             Some(_) => store.describe(&object, description),
-            None if keep != Keep::Nowhere => store.list(&object),
+            None if keep != Keep::Nowhere => store.list_fetched(&object),
             None => {}
         }
         if let Some(fetch) = fetch {

@@ -122,6 +122,10 @@ impl Fetch {
             self.router.store.forget(&self.object);
         }
         if let Err(Stop::Failed(failure)) = outcome {
+            // Its end was in doubt because a range was asked for, which the next lookup will then leave out.
+            if failure == Failure::Lost {
+                self.router.pit.set_passing(&self.object.name, &self.viewer, true);
+            }
             self.pending.flight.end(Some(&failure));
         }
     }
@@ -163,7 +167,9 @@ impl Fetch {
         let span = Span { end, ..self.rest };
         let ask = Ask { name: &self.object.name, span, purpose: Purpose::Continue, viewer: &self.viewer };
         match self.router.ask(self.way, ask).await? {
-            (Reply::Content(content), link) if self.object.identity().is_provably(&content.identity) => {
+            (Reply::Content(content), link)
+                if self.object.identity().is_provably(&content.identity) && content.fork.is_none() =>
+            {
                 if is_first {
                     self.rest = span_to_take(geometry, self.rest, &content, self.object.length());
                     self.pending.flight.widen(self.rest);

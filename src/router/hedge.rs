@@ -97,7 +97,7 @@ impl Router {
             Fetch::new(
                 self.clone(),
                 object.clone(),
-                Way::for_hedge(fallback.route),
+                Way::without_failover(fallback.route),
                 fallback.viewer,
                 fetching,
             )
@@ -144,7 +144,7 @@ impl Router {
             Source::Link { admitted: false },
             fetch::span_to_take(geometry, asked, &content, object.length()),
         );
-        self.store.list(&object);
+        self.store.list_fetched(&object);
         let fetch = Fetch::new(self.clone(), object.clone(), route.into(), request.native.clone(), fetching);
         tokio::spawn(fetch.run(Some((content, link))));
 
@@ -171,7 +171,7 @@ impl Router {
         if let Some(deadline) = deadline {
             tokio::time::sleep(deadline).await;
         }
-        if !self.may_hedge(request.route, deadline) {
+        if request.cause.is_prefetch() || !self.may_hedge(request.route, deadline) {
             return pending().await;
         }
         let (answer, answered) = oneshot::channel();
@@ -179,7 +179,8 @@ impl Router {
         tokio::spawn(async move {
             let ask =
                 Ask { name: &request.name, span: asked, purpose: Purpose::Discover, viewer: &request.native };
-            if let Ok((Reply::Content(content), link)) = router.ask(Way::for_hedge(request.route), ask).await
+            if let Ok((Reply::Content(content), link)) =
+                router.ask(Way::without_failover(request.route), ask).await
                 && content.identity.validator.is_some()
                 && (content.keep, &content.fork, content.span.start) == (Keep::Anywhere, &None, asked.start)
                 && content.span.contains(asked.start)

@@ -21,6 +21,11 @@ pub trait Asker: Any + Send + Sync {
         Vec::new()
     }
 
+    /// Whether it may be told that what it has is still good.
+    fn has_conditions(&self) -> bool {
+        false
+    }
+
     /// Whether it says who it is, so that an origin may answer it otherwise than others.
     fn has_credentials(&self) -> bool {
         false

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::sync::oneshot;
 
@@ -9,13 +10,16 @@ use super::fib::RouteId;
 use super::flight::Interest;
 use super::link::{Ask, Failure, Keep, PrivateAnswer, Purpose, Reply};
 use super::pit::PendingLookup;
-use super::{Request, Router, Wanted};
+use super::strategy::Way;
+use super::{Cause, Request, Router, Wanted};
 use crate::name::{BatchNo, Offset, Span};
 use crate::store::{Object, Timestamp};
 
 /// A lookup takes two steps if its name has variants, and starts over if that or a purge comes to light
 /// while it waits.
 const MAX_STEPS: usize = 8;
+
+const JOINING_GRACE: Duration = Duration::from_secs(10);
 
 pub enum Found {
     Object(Located),
@@ -73,7 +77,9 @@ impl Router {
             };
             step = match found {
                 Some(Found::Object(fork)) if fork.object.is_fork() => {
-                    self.store.touch(&fork.object, BatchNo(0));
+                    if !request.cause.is_prefetch() {
+                        self.store.touch(&fork.object, BatchNo(0));
+                    }
                     let Some(name) = self.variant_name(&fork.object, request) else { break };
                     Cow::Owned(Request { name, ..request.clone() })
                 }
@@ -94,10 +100,13 @@ impl Router {
         if object.is_fork() {
             return true;
         }
-        let overdue = object.overdue(Timestamp::now(), request.max_age);
+        // A live segment may outlast its lifetime while it is still being made.
+        let is_joinable = |overdue: &Duration| object.is_growing() && *overdue < JOINING_GRACE;
+        let overdue =
+            object.overdue(Timestamp::now(), request.max_age).filter(|overdue| !is_joinable(overdue));
         let may_serve = overdue.is_none_or(|overdue| overdue < object.description().grace.while_refreshing)
             && self.can_complete(object, request.wanted);
-        if may_serve && overdue.is_some() {
+        if may_serve && overdue.is_some() && !request.cause.is_prefetch() {
             self.refresh_in_background(request);
         }
         may_serve
@@ -105,7 +114,7 @@ impl Router {
 
     async fn await_lookup(self: &Arc<Self>, request: &Request) -> Outcome {
         // Answers that cannot be shared must not queue behind one another.
-        if self.pit.passes(request) {
+        if self.pit.passes(&request.name, &request.native) {
             return Box::pin(self.look_up(request, true)).await.map(Some);
         }
         let (waiter, found) = oneshot::channel();
@@ -120,6 +129,9 @@ impl Router {
         let result = self.look_up(&request, false).await;
         let mut waiters = pending.finish().into_iter();
         let first = waiters.next();
+        if request.cause.is_prefetch() && !matches!(result, Ok(Found::Object(_))) {
+            waiters.by_ref().for_each(|waiter| drop(waiter.send(Ok(None))));
+        }
         for waiter in waiters {
             let _ = waiter.send(result.as_ref().map_err(Failure::clone).map(|found| match found {
                 // It may be another viewer's variant, or have been purged since this viewer came.
@@ -157,9 +169,16 @@ impl Router {
                 return found(object, Path::Disk);
             }
             Some((object, _)) => Purpose::Revalidate(object),
-            None if is_passing && request.wanted != Wanted::WHOLE => return Ok(Found::Private(None)),
+            None if is_passing && (request.wanted != Wanted::WHOLE || request.native.has_conditions()) => {
+                return Ok(Found::Private(None));
+            }
             None => Purpose::Discover,
         };
+        if request.cause == (Cause::Prefetch { may_fetch: false })
+            || is_passing && request.cause.is_prefetch()
+        {
+            return Ok(Found::Private(None));
+        }
         let known = known.as_ref().map(|(object, _)| object);
         let stand_by = || {
             let is_in_grace =
@@ -174,10 +193,15 @@ impl Router {
         let version = self.store.next_version();
         let span = if is_passing && known.is_none() { Span::ALL } else { self.first_span(request.wanted) };
         let mut ask = Ask { name: &request.name, span, purpose, viewer: &request.native };
-        let mut outcome = self.ask(request.route.into(), ask).await;
+        let way = if request.cause.is_prefetch() {
+            Way::without_failover(request.route)
+        } else {
+            request.route.into()
+        };
+        let mut outcome = self.ask(way, ask).await;
         if matches!(outcome, Ok((Reply::PastEnd, _))) {
             ask.span = self.first_span(Wanted::Description);
-            outcome = self.ask(request.route.into(), ask).await;
+            outcome = self.ask(way, ask).await;
         }
         if let Some(object) = stand_by().filter(|_| matches!(outcome, Err(_) | Ok((Reply::Error(_), _)))) {
             return found(object, Path::Stale);
@@ -190,7 +214,11 @@ impl Router {
                 content.keep = Keep::Nowhere;
             }
         }
-        self.pit.set_passing(request, matches!(reply, Reply::Private { is_lasting: true, .. }));
+        self.pit.set_passing(
+            &request.name,
+            &request.native,
+            matches!(reply, Reply::Private { is_lasting: true, .. }),
+        );
         match (reply, known) {
             (Reply::Content(content), _) => {
                 Ok(self.adopt(request, known, version, ask.span, (content, link)))

@@ -4,6 +4,7 @@
 //! the wanted bytes from wherever they are, reading ahead as it goes.
 
 mod adoption;
+mod anticipation;
 mod disk_read;
 mod fetch;
 mod fib;
@@ -13,6 +14,7 @@ mod intake;
 mod link;
 mod lookup;
 mod pit;
+pub mod prediction;
 mod prefetch;
 mod reader;
 mod rescue;
@@ -27,6 +29,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+pub use anticipation::Foreseen;
 pub use fetch::REQUEST_BYTES;
 pub use fib::{Fib, RouteId};
 pub use link::{Ask, Asker, Content, Failure, Keep, LinkId, Native, Purpose, Reply, Upstream};
@@ -34,6 +37,7 @@ pub use lookup::{Found, Located, Path};
 pub use reader::Reader;
 pub use strategy::Way;
 
+use self::anticipation::Anticipation;
 use self::hedge::Hedging;
 use self::intake::Intake;
 use self::pit::Pit;
@@ -42,7 +46,7 @@ use crate::config::Settings;
 use crate::metrics::{Admitted, Metrics, Tier};
 use crate::name::{BatchNo, Name, Span};
 use crate::policy::{Admission, Price};
-use crate::store::{Object, Store};
+use crate::store::{Object, Role, Store};
 
 #[derive(Clone)]
 pub struct Request {
@@ -51,9 +55,27 @@ pub struct Request {
     pub route: RouteId,
     /// An older object counts as expired.
     pub max_age: Option<Duration>,
-    /// A push stores what it fetches itself.
-    pub is_push: bool,
+    pub cause: Cause,
+    pub role: Role,
     pub native: Native,
+}
+
+/// Who wants an object.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Cause {
+    Viewer,
+    /// It stores what it fetches itself.
+    Push,
+    /// Nothing but content that it finds reaches a viewer.
+    Prefetch {
+        may_fetch: bool,
+    },
+}
+
+impl Cause {
+    pub fn is_prefetch(self) -> bool {
+        matches!(self, Self::Prefetch { .. })
+    }
 }
 
 /// Which bytes a viewer asks for, before the object's length is known.
@@ -90,6 +112,7 @@ pub struct Router {
     links: Vec<Link>,
     admission: Mutex<Admission>,
     hedging: Hedging,
+    anticipation: Anticipation,
 }
 
 impl Router {
@@ -112,6 +135,7 @@ impl Router {
             store,
             metrics,
             admission: Mutex::new(Admission::new(&settings.admission, &prices)),
+            anticipation: Anticipation::new(&settings.routes),
             hedging: Hedging::new(&settings.hedge),
         })
     }
@@ -130,6 +154,7 @@ impl Router {
     /// Brings the gauges up to date.
     pub fn measure(&self) {
         self.store.measure();
+        self.expire_predictions();
         self.metrics.pit_entries.set(self.pit.entries() as i64);
     }
 

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use super::Request;
+use super::Native;
 use super::flight::{Flight, Interest};
 use super::lookup::Outcome;
 use crate::name::{Name, Offset};
@@ -69,12 +69,12 @@ impl Pit {
     }
 
     /// Whether the last answer to such a request was for one viewer alone.
-    pub fn passes(&self, request: &Request) -> bool {
-        self.passes.lock().get(&pass_key(request)).is_some_and(|since| since.elapsed() < PASS_LIFETIME)
+    pub fn passes(&self, name: &Name, viewer: &Native) -> bool {
+        self.passes.lock().get(&pass_key(name, viewer)).is_some_and(|since| since.elapsed() < PASS_LIFETIME)
     }
 
-    pub fn set_passing(&self, request: &Request, passes: bool) {
-        let (key, mut all) = (pass_key(request), self.passes.lock());
+    pub fn set_passing(&self, name: &Name, viewer: &Native, passes: bool) {
+        let (key, mut all) = (pass_key(name, viewer), self.passes.lock());
         all.remove(&key);
         all.extend(passes.then(|| (key, Instant::now())));
         if all.len() > MAX_PASSES {
@@ -101,8 +101,8 @@ impl Pit {
 }
 
 /// What viewers with credentials get says nothing of what the others will.
-fn pass_key(request: &Request) -> u64 {
-    xxhash_rust::xxh3::xxh3_64_with_seed(request.name.as_bytes(), request.native.has_credentials().into())
+fn pass_key(name: &Name, viewer: &Native) -> u64 {
+    xxhash_rust::xxh3::xxh3_64_with_seed(name.as_bytes(), viewer.has_credentials().into())
 }
 
 pub struct PendingLookup {

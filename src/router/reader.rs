@@ -15,7 +15,7 @@ use futures_util::stream::{BoxStream, StreamExt};
 use super::Router;
 use super::flight::{Source, Wait};
 use super::link::{Failure, Native};
-use super::lookup::{Located, Path};
+use super::lookup::Located;
 use super::rescue::{Given, Rescue};
 use super::supply::Supply;
 use crate::metrics::Tier;
@@ -48,11 +48,7 @@ pub struct Reader {
 impl Reader {
     /// `span` lies within the object, or has no end if that is growing.
     pub fn new(router: Arc<Router>, located: Located, viewer: Native, span: Span) -> Self {
-        // A request for any part keeps the head, which is stored with the first run.
         let geometry = router.store.geometry;
-        if located.path != Path::Miss && geometry.batch_at(span.start) >= geometry.run_end(BatchNo(0)) {
-            router.store.touch(&located.object, BatchNo(0));
-        }
         let may_need_rescue = !located.object.can_fetch_parts() && span.end.0 > geometry.start_bytes;
         let given = may_need_rescue.then(|| Box::new(Given::new(span.start)));
         let supply = Supply::new(router, located, viewer, span);
@@ -60,7 +56,7 @@ impl Reader {
         Self { supply, rest: span, entered, waiting, attempts: 0, first, given, rescue, is_counted: true }
     }
 
-    /// For bytes that go to no viewer.
+    /// For bytes that go to no viewer. They are neither served nor popular.
     pub(super) fn uncounted(mut self) -> Self {
         self.is_counted = false;
         self
@@ -232,8 +228,13 @@ impl Reader {
         }
         self.supply.enter(offset);
         let is_new_run = self.entered.is_none() || batch == geometry.run_start(batch);
-        if is_new_run && !self.supply.is_from_link(offset) {
-            self.supply.router.store.touch(&self.supply.object, batch);
+        if is_new_run && self.is_counted && !self.supply.is_from_link(offset) {
+            let (store, object) = (&self.supply.router.store, &self.supply.object);
+            store.touch(object, batch);
+            // A request for any part keeps the head, which is stored with the first run.
+            if self.entered.is_none() && batch >= geometry.run_end(BatchNo(0)) {
+                store.touch(object, BatchNo(0));
+            }
         }
         self.entered = Some((batch, Instant::now()));
         batch

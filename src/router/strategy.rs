@@ -86,8 +86,8 @@ pub struct Way {
 }
 
 impl Way {
-    /// A hedge is allowed by its link's price, so it does not go on to a dearer one.
-    pub(super) fn for_hedge(route: RouteId) -> Self {
+    /// A hedge or a prefetch is allowed by its link's price, so it does not go on to a dearer one.
+    pub(super) fn without_failover(route: RouteId) -> Self {
         Self { may_repeat: false, ..route.into() }
     }
 }
@@ -108,7 +108,7 @@ impl Router {
     ) -> Result<(T, LinkId), Failure> {
         let mut order = self.routes[way.route.0].clone();
         order.sort_by_cached_key(|&link| (!self.links[link.0].is_worth_trying(), Some(link) == way.avoid));
-        let mut last = Err(Failure::NoRoute);
+        let (mut last, mut gave_errors) = (Err(Failure::NoRoute), Vec::new());
         for id in order.into_iter().take(if way.may_repeat { MAX_ATTEMPTS } else { 1 }) {
             let link = &self.links[id.0];
             // A link that is merely busy sends nothing to a dearer one.
@@ -116,7 +116,15 @@ impl Router {
             link.health.lock().last_tried = Instant::now();
             let outcome = send(id).await;
             let has_failed = outcome.as_ref().map_or(true, &is_error);
-            link.note(has_failed && !matches!(outcome, Err(Failure::ViewerFailed)));
+            match &outcome {
+                // One broken URL says nothing about a link, unless another link can serve it.
+                Ok(_) if has_failed => gave_errors.push(link),
+                Ok(_) => {
+                    link.note(false);
+                    gave_errors.iter().for_each(|other| other.note(true));
+                }
+                Err(failure) => link.note(*failure != Failure::ViewerFailed),
+            }
             // An origin's own words about its failure are better than ours.
             if outcome.is_ok() || last.is_err() {
                 last = outcome.map(|answer| (answer, id));

@@ -52,6 +52,8 @@ pub struct Supply {
     admitted: Option<bool>,
     /// Whether the object's head has just been read, which was this request's first lookup on the SSD.
     read_head: bool,
+    /// Whether the response is only expected, and so its first batch is read ahead too.
+    is_predicted: bool,
 }
 
 impl Supply {
@@ -76,6 +78,7 @@ impl Supply {
             frontier: current,
             interests: Vec::new(),
             admitted,
+            is_predicted: false,
             read_head: path == Path::Disk,
         };
         interest
@@ -144,6 +147,14 @@ impl Supply {
                 }
                 Supplied::NotNow | Supplied::Lost => break,
             }
+        }
+    }
+
+    /// Reads the response's first batch, for a viewer who has yet to ask for it.
+    pub fn read_first(mut self) {
+        self.is_predicted = true;
+        if self.router.store.locate(&self.object, self.current).is_some() {
+            self.supply(self.current, false);
         }
     }
 
@@ -266,7 +277,7 @@ impl Supply {
             let Some(ahead) = store.swap.allow_ahead(bytes, batch - self.current) else { break };
             let Some(buffer) = store.swap.allocate_spare(bytes) else { break };
             read.buffers.push(buffer);
-            read.standings.push(if batch == opening {
+            read.standings.push(if batch == opening && !self.is_predicted {
                 Standing::Fetched(ahead)
             } else {
                 Standing::Prefetched(ahead)

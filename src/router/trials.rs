@@ -104,7 +104,8 @@ impl Trial {
                 wanted,
                 route: RouteId(0),
                 max_age: None,
-                is_push: false,
+                cause: Cause::Viewer,
+                role: Role::Start,
                 native: Arc::new(()),
             })
             .await

@@ -46,6 +46,26 @@ impl Router {
         });
     }
 
+    /// All of an object's bytes, unless it has more than `most`.
+    pub async fn read_whole(
+        self: &Arc<Self>,
+        located: Located,
+        viewer: super::Native,
+        most: usize,
+    ) -> Option<Vec<u8>> {
+        let (span, mut bytes) = (Span::new(0, located.object.length()), Vec::new());
+        let mut reader = Reader::new(self.clone(), located, viewer, span).uncounted();
+        while let Some(piece) = reader.next_piece().await {
+            bytes.extend_from_slice(&piece.ok().filter(|piece| bytes.len() + piece.len() <= most)?);
+        }
+        Some(bytes)
+    }
+
+    /// `None` if reading it would need the origin.
+    pub fn if_all_here(&self, object: Arc<Object>, route: super::RouteId) -> Option<Located> {
+        self.next_gap(&object, BatchNo(0)).is_none().then(|| Located::new(object, Path::Ram, route))
+    }
+
     /// Puts all of an object on the SSD, past admission, and waits for the SSD where a viewer's fetch would
     /// skip a write. `pace` is awaited with the size of each piece that the SSD lacked.
     pub async fn push<Paced: Future<Output = ()>>(

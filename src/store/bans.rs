@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use hashlink::LruCache;
+use hashlink::LinkedHashMap;
 
 use super::object::SequenceNo;
 use crate::name::Name;
@@ -50,17 +50,14 @@ impl Ban {
     }
 }
 
+#[derive(Default)]
 pub struct Bans {
     /// The oldest first.
     list: Vec<Ban>,
     /// By a hash of the name. A collision drops one object too many.
-    recent: LruCache<u64, SequenceNo>,
-}
-
-impl Default for Bans {
-    fn default() -> Self {
-        Self { list: Vec::new(), recent: LruCache::new(MAX_RECENT_NAMES) }
-    }
+    recent: LinkedHashMap<u64, SequenceNo>,
+    /// When the last name to leave `recent` was dropped.
+    forgotten: SequenceNo,
 }
 
 impl Bans {
@@ -69,13 +66,22 @@ impl Bans {
     }
 
     pub fn cover(&self, name: &Name, version: SequenceNo) -> bool {
-        self.recent.peek(&hash_of(name)).is_some_and(|&before| version < before)
+        self.recent.get(&hash_of(name)).is_some_and(|&before| version < before)
             || self.list.iter().rev().take_while(|ban| version < ban.before).any(|ban| ban.matches(name))
     }
 
     /// Only in RAM, and only for a while.
     pub fn add_recent(&mut self, name: &Name, before: SequenceNo) {
         self.recent.insert(hash_of(name), before);
+        if self.recent.len() > MAX_RECENT_NAMES {
+            self.forgotten =
+                self.recent.pop_front().map_or(self.forgotten, |(_, before)| before.max(self.forgotten));
+        }
+    }
+
+    /// Whether so many names were dropped since this version was asked for that its own may be among them.
+    pub fn may_have_forgotten(&self, version: SequenceNo) -> bool {
+        version < self.forgotten
     }
 
     pub fn add(&mut self, ban: Ban) {

@@ -23,7 +23,7 @@ use parking_lot::{Mutex, RwLock};
 use tokio::time::Instant;
 
 pub use disk::inspect;
-pub use object::{Description, Grace, Identity, Object, ObjectId, SequenceNo, Timestamp};
+pub use object::{Description, Grace, Identity, Object, ObjectId, Role, SequenceNo, Timestamp};
 pub use open::{StartError, open, plan};
 #[cfg(test)]
 pub use ram::Pool;
@@ -68,6 +68,7 @@ pub struct Store {
     bans: Arc<RwLock<Bans>>,
     last_skip_warning: Mutex<Option<Instant>>,
     started: Instant,
+    is_warm: tokio::sync::SetOnce<()>,
     metrics: Arc<Metrics>,
 }
 
@@ -96,6 +97,7 @@ impl Store {
             bans,
             last_skip_warning: Mutex::default(),
             started: Instant::now(),
+            is_warm: tokio::sync::SetOnce::new(),
             metrics,
         });
         tokio::spawn(warmth::keep_warm(Arc::downgrade(&store)));
@@ -112,6 +114,11 @@ impl Store {
         if !self.is_loaded() {
             let _ = tokio::time::timeout_at(self.started + LOADING_WAIT, self.loaded()).await;
         }
+        self.knows(name)
+    }
+
+    /// Likewise, without waiting.
+    pub fn knows(&self, name: &Name) -> bool {
         self.disks.iter().any(|disk| disk.has_head(name))
     }
 
@@ -161,7 +168,7 @@ impl Store {
         }
         self.forget_name(&name);
         let fork = Arc::new(Object::fork(name, version, rule));
-        self.list(&fork);
+        self.list_fetched(&fork);
         if self.has_free_room(&fork.name).is_ok() {
             self.write_head(&fork);
         }
@@ -175,6 +182,14 @@ impl Store {
         }
         // Afterwards, so that a purge either finds it listed, or is found here.
         self.unless_banned(object);
+    }
+
+    /// Like [`Self::list`], for a version that has just come over a link.
+    pub fn list_fetched(&self, object: &Arc<Object>) {
+        self.list(object);
+        if self.bans.read().may_have_forgotten(object.version()) {
+            self.forget(object);
+        }
     }
 
     /// Gives an object that was revalidated its new description. Its batches stay where they are.
@@ -214,13 +229,15 @@ impl Store {
 
     /// The object's start, if SoV has it.
     pub fn start_of(&self, object: &Object) -> Option<Buffer> {
-        self.sov.get(object.id)
+        self.sov.get(object)
     }
 
     /// Copies the start of a whole first batch into SoV.
     pub fn keep_start(&self, object: &Object, first_batch: &[u8]) {
         if object.is_listed() {
-            self.sov.keep(object, self.start_in(first_batch));
+            let is_needed_whole =
+                object.role() == Role::Whole && first_batch.len() <= self.sov.pool.capacity() / 8;
+            self.sov.keep(object, if is_needed_whole { first_batch } else { self.start_in(first_batch) });
         }
     }
 

@@ -135,6 +135,18 @@ impl Description {
     }
 }
 
+/// What an object is to a viewer, which decides its claim on SoV.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Role {
+    /// A film, or a title's first segment: SoV keeps its first chunks.
+    #[default]
+    Start,
+    /// A manifest or an init segment, which is needed whole before playback: SoV keeps its first batch.
+    Whole,
+    /// A later segment, which prefetch will bring: it gets only the room that the others leave.
+    Later,
+}
+
 /// The validator of a fork. No face's validators start with a zero byte.
 const FORK: &[u8] = b"\0fork";
 
@@ -151,6 +163,8 @@ pub struct Object {
     /// Of a fork: hashes of the variants that it has lately taken, and when.
     variants: Mutex<Vec<(u64, Timestamp)>>,
     description: RwLock<Arc<Description>>,
+    role: Mutex<Role>,
+    studied: AtomicBool,
     listed: AtomicBool,
     /// One bit for each SSD.
     written: AtomicU64,
@@ -160,7 +174,7 @@ pub struct Object {
 impl Object {
     pub fn new(name: Name, version: SequenceNo, identity: Identity, description: Description) -> Self {
         let description = RwLock::new(Arc::new(description));
-        let (variants, listed, written, retired) = Default::default();
+        let (variants, role, studied, listed, written, retired) = Default::default();
         let (version, length, validator) = (version.0.into(), identity.length.into(), identity.validator);
         Self {
             id: ObjectId::next(),
@@ -169,6 +183,8 @@ impl Object {
             length,
             validator,
             variants,
+            role,
+            studied,
             description,
             listed,
             written,
@@ -208,6 +224,21 @@ impl Object {
         let has_room = variants.len() < MAX_VARIANTS;
         variants.extend(has_room.then_some((hash, now)));
         has_room
+    }
+
+    pub fn role(&self) -> Role {
+        *self.role.lock()
+    }
+
+    /// `Start` is what is assumed without evidence, so it does not replace `Whole`.
+    pub fn set_role(&self, role: Role) {
+        let mut own = self.role.lock();
+        *own = if *own == Role::Whole { Role::Whole } else { role };
+    }
+
+    /// Notes that prediction has read it, and tells whether it had before.
+    pub fn mark_studied(&self) -> bool {
+        self.studied.swap(true, Relaxed)
     }
 
     pub fn identity(&self) -> Identity {

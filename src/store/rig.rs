@@ -32,6 +32,7 @@ impl Rig {
             sov_bytes: 256 << 10,
             swap_bytes: 8 << 20,
             directory_bytes: 1 << 20,
+            prediction_bytes: 0,
             write_buffer_bytes: 0,
             index_bytes: vec![self.index_bytes; names.len()],
         };

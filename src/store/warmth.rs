@@ -1,5 +1,6 @@
 //! Keeps SoV warm across a restart: each disk holds a list of its starts, and they are read back in order.
 
+use std::future::ready;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -20,6 +21,7 @@ pub async fn keep_warm(store: Weak<Store>) {
     if let Some(store) = store.upgrade() {
         futures_util::future::join_all(store.disks.iter().map(|disk| store.refill_from(disk))).await;
         store.keepers.lock().extend(store.disks.iter().map(super::disk::StartsKeeper::new));
+        let _ = store.is_warm.set(());
     }
     loop {
         tokio::time::sleep(INTERVAL).await;
@@ -31,6 +33,12 @@ pub async fn keep_warm(store: Weak<Store>) {
 }
 
 impl Store {
+    /// The objects that RAM knows when SoV has been refilled.
+    pub async fn objects_once_warm(&self) -> Vec<Arc<super::Object>> {
+        self.is_warm.wait().await;
+        self.directory.matching(|_| true)
+    }
+
     /// Does nothing until SoV is refilled, so that a short run does not replace a list with a part of it.
     pub(super) fn list_starts(&self, waited: Option<Duration>) {
         let mut keepers = self.keepers.lock();
@@ -42,30 +50,30 @@ impl Store {
 
     async fn refill_from(&self, disk: &Disk) {
         self.loaded().await;
-        let has_room = |_: &Key| {
-            let has_room = self.sov.has_room(self.geometry.start_bytes as usize) && self.directory.has_room();
-            std::future::ready(has_room)
-        };
-        let keys = stream::iter(disk.listed_starts(&self.swap).await).take_while(has_room);
-        let refills = keys.map(|key| self.refill(disk, key)).buffered(CONCURRENCY);
-        let refilled = refills.filter_map(std::future::ready).count().await;
+        let keys = stream::iter(disk.listed_starts(&self.swap).await);
+        let refills = keys.map(|key| self.refill(disk, key)).buffered(CONCURRENCY).filter_map(ready);
+        let refilled = refills.take_while(|&had_room| ready(had_room)).count().await;
         if refilled > 0 {
             tracing::info!(disk = ?disk.volume.path, "SoV is refilled with {refilled} starts");
         }
     }
 
-    /// Pushes nothing out, and leaves alone what a viewer has asked for in the meantime.
-    async fn refill(&self, disk: &Disk, key: Key) -> Option<()> {
+    /// Pushes nothing out, and leaves alone what a viewer has asked for in the meantime. Tells whether
+    /// there was room, unless it did not come to that.
+    async fn refill(&self, disk: &Disk, key: Key) -> Option<bool> {
         let object = Arc::new(disk.read_head_at(key, &self.swap).await?);
         // Where two disks have it, a viewer's lookup will tell which is the newer.
         (self.disks.iter().filter(|disk| disk.has_head(&object.name)).count() == 1).then_some(())?;
         let buffer = self.swap.allocate_spare(self.buffer_bytes(&object, BatchNo(0)))?;
         let batch =
             disk.read(&object, disk.locate(&object, BatchNo(0))?, BatchNo(0), vec![buffer]).await.pop()??;
+        if !self.sov.has_room(self.start_in(&batch).len()) || !self.directory.has_room() {
+            return Some(false);
+        }
         self.directory.insert_as_oldest(&object).then_some(())?;
         // Its uses went with the last process, and the log may be about to turn.
         disk.touch(&object, BatchNo(0));
         self.sov.keep_as_oldest(&object, self.start_in(&batch));
-        self.confirm_stored(object).map(drop)
+        self.confirm_stored(object).map(|_| true)
     }
 }

@@ -1,4 +1,5 @@
-//! The synthetic catalog: video `n` is `/videos/n`, and its bytes follow from `n` and their offset.
+//! The synthetic catalog: video `n` is `/videos/n`, and its bytes follow from `n` and their offset. A title's
+//! segment is a video whose number is a hash of its path.
 //!
 //! No 8-byte word repeats within a video, and videos differ everywhere, so a byte from another place shows.
 
@@ -20,6 +21,11 @@ impl Video {
 
     /// Anything may come before `/videos/`, so that a route can put the catalog under a prefix.
     pub fn at(path: &str) -> Option<Self> {
+        if let Some((_, media)) =
+            path.rsplit_once("/titles/").filter(|_| path.ends_with(".m4s") || path.ends_with(".mp4"))
+        {
+            return Some(Self(xxhash_rust::xxh3::xxh3_64(media.as_bytes())));
+        }
         let video = Self(path.rsplit_once("/videos/")?.1.parse().ok()?);
         path.ends_with(&video.path()).then_some(video)
     }

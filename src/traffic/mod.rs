@@ -4,5 +4,6 @@ mod content;
 pub mod load;
 pub mod origin;
 mod progress;
+pub mod titles;
 
 pub use progress::Progress;

@@ -8,11 +8,12 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::{HeaderMap, Method, Request, Response, StatusCode, header};
+use http::{HeaderMap, Request, Response, StatusCode, header};
 use http_body_util::Either;
 use hyper::body::{Frame, Incoming};
 
 use super::content::Video;
+use super::titles::{Resource, Titles};
 use crate::config::HttpSettings;
 use crate::face::http::selection::Selection;
 use crate::face::http::{Body, Listeners, Pieces, headers, selection, text_response};
@@ -20,8 +21,9 @@ use crate::name::Span;
 
 const PIECE_BYTES: u64 = 64 << 10;
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Catalog {
+    pub titles: Option<Titles>,
     pub videos: u64,
     pub video_bytes: u64,
     pub max_age: Duration,
@@ -47,19 +49,36 @@ impl Origin {
     }
 
     async fn respond(self: Arc<Self>, request: Request<Incoming>) -> Response<Either<Generated, Body>> {
-        let Catalog { videos, video_bytes, max_age, delay } = self.catalog;
+        let Catalog { videos, video_bytes, max_age, delay, .. } = self.catalog;
         let (request, _) = request.into_parts();
-        let video = Video::at(request.uri.path()).filter(|video| video.0 < videos);
-        let Some(video) = video.filter(|_| matches!(request.method, Method::GET | Method::HEAD)) else {
-            return self.explain(request.uri.path()).map(Either::Right);
+        let (path, video) = (request.uri.path(), Video::at(request.uri.path()));
+        let found = self.catalog.titles.as_ref().and_then(|titles| titles.at(path));
+        let found = found.or(video.map(|video| (video.0, Resource::Media(video_bytes))));
+        let Some((_, resource)) = found.filter(|(number, _)| *number < videos && request.method.is_safe())
+        else {
+            return self.explain(path).map(Either::Right);
         };
         self.requests.fetch_add(1, Relaxed);
         if let Some(delay) = delay {
             tokio::time::sleep(delay).await;
         }
+        let lifetime = headers::value(format_args!("max-age={}", max_age.as_secs()));
+        let (video, video_bytes) = match (resource, video) {
+            (Resource::Media(bytes), Some(video)) => (video, bytes),
+            (Resource::Media(_), None) => return self.explain(path).map(Either::Right),
+            (Resource::Manifest(text, content_type), _) => {
+                self.body_bytes.fetch_add(text.len() as u64, Relaxed);
+                let mut response = text_response(StatusCode::OK, text).map(Either::Right);
+                response
+                    .headers_mut()
+                    .insert(header::CONTENT_TYPE, header::HeaderValue::from_static(content_type));
+                response.headers_mut().insert(header::CACHE_CONTROL, lifetime);
+                return response;
+            }
+        };
         let mut headers = HeaderMap::from_iter([
             (header::CONTENT_TYPE, header::HeaderValue::from_static("application/octet-stream")),
-            (header::CACHE_CONTROL, headers::value(format_args!("max-age={}", max_age.as_secs()))),
+            (header::CACHE_CONTROL, lifetime),
             (header::ETAG, headers::value(format_args!("{}", video.etag(video_bytes)))),
         ]);
         let (status, rest) = match selection::select(&request, &mut headers, Some(video_bytes)) {
@@ -72,7 +91,10 @@ impl Origin {
     }
 
     fn explain(&self, path: &str) -> Response<Body> {
-        let guide = format!("GET /videos/0 to /videos/{}, or /stats\n", self.catalog.videos - 1);
+        let guide = format!(
+            "GET /videos/N, /titles/N/master.m3u8 or /titles/N/manifest.mpd for N from 0 to {}, or /stats\n",
+            self.catalog.videos - 1
+        );
         let (requests, body_bytes) = (self.requests.load(Relaxed), self.body_bytes.load(Relaxed));
         match path {
             "/" => text_response(StatusCode::OK, guide),

@@ -67,6 +67,8 @@ fn a_purge_reaches_fetches_that_are_under_way() {
             origin.requests().len() == 1 && (holds_head || early.watch(2 * MIB).len() > 1)
         });
         command(&edge, purge).unwrap();
+        let more: String = (0..5000).map(|nth| format!(" /{nth}")).collect();
+        command(&edge, &format!("purge {more}")).unwrap();
         let mut late = edge.open("/a", &[]);
         gate.open();
         early.finish().is(200, &old.whole());

@@ -122,3 +122,11 @@ fn busy_connections_are_replaced_so_that_the_origins_name_is_resolved_again() {
     wait_until("several have been made", || edge.get("/a").status == 200 && origin.connections() >= 6);
     assert!(origin.requests().len() > 6);
 }
+
+#[test]
+fn a_url_that_is_broken_everywhere_takes_no_link_down() {
+    let [cheap, dear] = [(); 2].map(|()| Origin::new(|_| Reply::text(500, "broken")));
+    let edge = edge_with(cheap.address, dear.address);
+    (0..5).for_each(|_| _ = edge.get("/a").is(500, b"broken"));
+    assert_eq!(edge.metrics().count("upstream_up"), 2);
+}

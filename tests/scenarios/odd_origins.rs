@@ -175,3 +175,33 @@ fn without_a_validator_a_viewer_who_has_fallen_behind_finishes_unless_the_bytes_
     let cut = unlucky.finish();
     assert!(!cut.is_complete && old.whole().starts_with(&cut.body));
 }
+
+#[test]
+fn a_part_that_is_marked_as_a_200_of_unknown_length_is_not_taken_for_the_whole() {
+    for length in [LENGTH, 4 * MIB] {
+        let video = Video::new("/a", length);
+        let origin =
+            Origin::new(move |request| video.answer(request).status(200).without("Content-Range").chunked());
+        let edge = Edge::before(&origin);
+        let sources = [(); 3].map(|()| edge.play("/a", length).source().starts_with("hit"));
+        assert_eq!(sources, [false, false, true]);
+    }
+}
+
+#[test]
+fn a_short_body_is_an_error_over_http_1_0_too() {
+    let origin = Origin::new(|request| match request.second_word() {
+        "/cut" => Reply::text(200, "0123456789").chunked().cut_after(3),
+        _ => Reply::text(200, "0123456789").chunked(),
+    });
+    let edge = Edge::before(&origin);
+    let curl = |path| {
+        output_of(std::process::Command::new("curl").args([
+            "-0sS",
+            "--noproxy",
+            "*",
+            &format!("http://{}{path}", edge.address),
+        ]))
+    };
+    assert!(curl("/cut").is_err() && curl("/whole").unwrap() == "0123456789");
+}

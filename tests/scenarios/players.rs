@@ -7,7 +7,7 @@ use crate::harness::*;
 const SOURCE: &str = "-f lavfi -i testsrc2=size=640x360:rate=25:duration=12 -f lavfi -i sine=duration=12 \
     -c:v libx264 -preset ultrafast -b:v 3M -g 25 -pix_fmt yuv420p -c:a aac";
 
-fn ffmpeg(arguments: &str) -> Command {
+pub fn ffmpeg(arguments: &str) -> Command {
     let mut command = Command::new("ffmpeg");
     command.args(["-v", "error", "-nostdin"]).args(arguments.split_whitespace());
     command

@@ -85,8 +85,9 @@ fn recovery_reads_summaries_and_refills_sov_with_the_starts_in_use() {
     let origin = Origin::of_videos(MIB / 2);
     let settings = "ram = { size = '16MiB', sov_share = 0.02 }\ndisk = [{ path = 'store', size = '256MiB' }]";
     let mut edge = Edge::with(origin.address, settings);
-    (0..300).for_each(|video| edge.store(&format!("/{video}"), MIB / 2));
-    let popular = ["/7", "/150", "/42"];
+    // In no order, so that they are not taken for the segments of one title.
+    (0..300).for_each(|nth| edge.store(&format!("/{}", nth * nth), MIB / 2));
+    let popular = ["/49", "/22500", "/1764"];
     popular.iter().for_each(|target| drop(edge.play(target, MIB / 2)));
     for _twice_with_no_viewer_between in 0..2 {
         edge.restart();
@@ -94,7 +95,7 @@ fn recovery_reads_summaries_and_refills_sov_with_the_starts_in_use() {
     }
     assert!(edge.metrics().count("disk_read_bytes_total") < 15 * MIB);
     assert_eq!(popular.map(|target| edge.play(target, MIB / 2).source().to_owned()), ["hit; detail=sov"; 3]);
-    assert_eq!(edge.play("/8", MIB / 2).source(), "hit; detail=disk");
+    assert_eq!(edge.play("/64", MIB / 2).source(), "hit; detail=disk");
 }
 
 #[test]

@@ -127,3 +127,33 @@ fn a_token_covers_a_prefix_in_a_path_or_a_cookie_is_checked_on_hits_and_goes_now
     assert!(elsewhere.contains("\"GET /token=-/paid/1/0.ts HTTP/1.1\" 200 1000 "), "{elsewhere}");
     assert!(tokens.iter().all(|token| !elsewhere.contains(&token[30..])), "{elsewhere}");
 }
+
+#[test]
+fn routes_by_suffix_neither_open_a_way_around_a_token_nor_pass_one_on() {
+    let origin = Origin::of_videos(10);
+    let edge =
+        Edge::with(origin.address, "route = [{}, { suffix = '.mp4', token_keys = '0123456789abcdef' }]");
+    for target in ["/a.mp4/.", "/a.mp4/%2e", "/a.mp4/b", "/a.MP4", "/a.mp4;b"] {
+        assert_eq!(edge.get(target).status, 400, "{target}");
+    }
+    edge.get(&format!("/token={}/a.vtt", token(&edge, "/a.mp4"))).is(200, &Video::new("/a.vtt", 10).whole());
+}
+
+#[test]
+fn a_cap_lowers_every_lifetime_that_viewers_are_told_and_raises_none() {
+    let origin = Origin::new(|request| {
+        let said = request.lines.iter().filter_map(|line| line.strip_prefix("x-say: "));
+        said.fold(Reply::text(if request.second_word() == "/0" { 404 } else { 200 }, "a"), Reply::header)
+    });
+    let edge = Edge::with(origin.address, "route = [{ max_lifetime = '2s' }]");
+    let cases: [(&[&str], _); 5] = [
+        (&[], None),
+        (&["X-Say: Cache-Control: s-maxage=1, max-age=86400"], Some("s-maxage=1, max-age=2")),
+        (&["X-Say: Cache-Control: max-age=86400", "X-Say: CDN-Cache-Control: max-age=1"], Some("max-age=2")),
+        (&["X-Say: Cache-Control: max-age=86400", "X-Say: Set-Cookie: a=b"], Some("max-age=2")),
+        (&["X-Say: Expires: Fri, 01 Jan 2100 00:00:00 GMT"], Some("max-age=2")),
+    ];
+    for (nth, (said, told)) in cases.into_iter().enumerate() {
+        assert_eq!(edge.get_with(&format!("/{nth}"), said).head.header("cache-control"), told, "{said:?}");
+    }
+}

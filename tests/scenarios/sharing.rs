@@ -203,3 +203,29 @@ fn a_redirect_is_passed_on_without_the_origins_address() {
     (0..2).for_each(|_| assert_eq!(edge.get("/a").is(301, b"moved").header("location"), "/b?c"));
     assert_eq!(origin.requests().len(), 1);
 }
+
+#[test]
+fn a_variant_that_shows_only_midway_is_never_joined_to_what_is_stored() {
+    let [usual, other] = ["usual", "other"].map(|variant| Video::new(variant, 6 * MIB));
+    let origin = Origin::new(move |request| match request.header("x-kind") {
+        Some(_) => other.answer(request).header("Vary: X-Kind").header("ETag: \"same\""),
+        None => usual.answer(request).header("ETag: \"same\""),
+    });
+    let edge = Edge::before(&origin);
+    edge.get_range("/a", 0..100);
+    edge.get_with("/a", &["X-Kind: 1"]).is(200, &usual.whole());
+    edge.get("/a").is(200, &usual.whole());
+}
+
+#[test]
+fn a_cookie_for_newcomers_does_not_cut_them_off_from_what_others_began_to_store() {
+    let video = Video::new("a", 6 * MIB);
+    let origin = Origin::new(move |request| match request.header("cookie") {
+        Some(_) => video.answer(request),
+        None => video.answer(request).header("Set-Cookie: s=2"),
+    });
+    let edge = Edge::before(&origin);
+    edge.get_with("/a", &["Cookie: s=1", "Range: bytes=0-9"]);
+    edge.get("/a").is(200, &video.whole());
+    assert_eq!(edge.get_with("/a", &["Cookie: s=1"]).head.header("set-cookie"), None);
+}

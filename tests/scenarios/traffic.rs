@@ -1,17 +1,9 @@
 //! `forebay origin`, `forebay load` and `forebay demo`.
 
-use std::net::SocketAddr;
-
 use rustix::process::Signal;
 use serde_json::Value;
 
 use crate::harness::*;
-
-/// The report, and whether the run counted as a success.
-fn load(server: SocketAddr, arguments: &str) -> (Value, bool) {
-    let output = forebay(&format!("load http://{server} --json {arguments}")).output().unwrap();
-    (serde_json::from_slice(&output.stdout).unwrap(), output.status.success())
-}
 
 #[test]
 fn load_checks_every_byte_and_tells_the_tiers() {

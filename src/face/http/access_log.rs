@@ -24,10 +24,10 @@ use super::{Body, Pieces};
 use crate::config::{AccessLogSettings, LogFormat};
 use crate::router::Failure;
 
-const MAX_QUEUED_LINES: usize = 16_384;
+const MAX_QUEUED_LINES: usize = 8192;
 
 /// Longer fields are cut, which bounds the queue's memory.
-const MAX_FIELD_CHARS: usize = 1024;
+const MAX_FIELD_BYTES: usize = 512;
 
 /// How often the writer looks whether its file has been rotated away.
 const REOPEN_INTERVAL: Duration = Duration::from_secs(1);
@@ -99,7 +99,7 @@ fn field(headers: &HeaderMap, name: HeaderName) -> String {
 }
 
 fn cut(text: &str) -> String {
-    text.chars().take(MAX_FIELD_CHARS).collect()
+    text[..text.floor_char_boundary(MAX_FIELD_BYTES)].into()
 }
 
 /// A line that is queued when it is dropped.

@@ -5,11 +5,12 @@ use std::task::{Context, Poll};
 use std::time::Instant;
 
 use bytes::{Buf, Bytes};
-use futures_util::stream::{BoxStream, Stream, StreamExt};
+use futures_util::stream::{BoxStream, StreamExt};
 use http::{HeaderValue, Response, StatusCode, header};
 use hyper::body::{Frame, SizeHint};
 use prometheus::IntCounter;
 
+use super::foresight;
 use super::upstream::OriginBody;
 use super::wire::{Pace, Pieces};
 use crate::router::{Failure, Reader};
@@ -25,6 +26,8 @@ pub enum Body {
     Relayed {
         body: Box<OriginBody>,
         served: IntCounter,
+        /// If it is a manifest.
+        copy: Option<Box<foresight::Copy>>,
     },
     Stream(BoxStream<'static, Result<Bytes, Failure>>),
 }
@@ -58,10 +61,17 @@ impl hyper::body::Body for Body {
                 reader.poll_piece(context).map_ok(|first| helping(first, reader, pace))
             }
             Self::Stream(stream) => stream.poll_next_unpin(context).map_ok(Pieces::from),
-            Self::Relayed { body, served } => Pin::new(body).poll_next(context).map_ok(|bytes| {
-                served.inc_by(bytes.len() as u64);
-                bytes.into()
-            }),
+            Self::Relayed { body, served, copy } => {
+                let piece = std::task::ready!(body.poll_next_unpin(context));
+                if let Some(Ok(bytes)) = &piece {
+                    served.inc_by(bytes.len() as u64);
+                    *copy = copy.take().and_then(|copy| copy.add(bytes));
+                }
+                if let Some(copy) = copy.take_if(|_| piece.is_none() || body.length() == Some(0)) {
+                    copy.finish();
+                }
+                Poll::Ready(piece).map_ok(Pieces::from)
+            }
         }
         .map_ok(Frame::data)
     }

@@ -3,6 +3,7 @@
 mod access_log;
 mod body;
 mod caching;
+mod foresight;
 pub mod headers;
 mod multipart;
 mod relay;

@@ -1,5 +1,7 @@
 //! Requests that the cache cannot answer go to the origin as they are, for one viewer alone.
 
+use std::sync::Arc;
+
 use http::uri::PathAndQuery;
 use http::{HeaderMap, Response, StatusCode, header};
 use hyper::body::{Body as _, Incoming};
@@ -16,7 +18,11 @@ use crate::router::{Failure, LinkId, Way};
 
 impl Server {
     /// For a request without a body.
-    pub(super) async fn relay(&self, viewer: &Viewer, status: CacheStatus) -> Result<Answer, Failure> {
+    pub(super) async fn relay(
+        self: &Arc<Self>,
+        viewer: &Arc<Viewer>,
+        status: CacheStatus,
+    ) -> Result<Answer, Failure> {
         let (method, target) = (&viewer.request.method, viewer.target.path_and_query.as_str().as_bytes());
         let mut headers = viewer.own_headers();
         if method.is_safe() {
@@ -25,10 +31,14 @@ impl Server {
         let send = |link: LinkId| self.upstreams[link.0].client.send(method.clone(), target, headers.clone());
         let way = Way { may_repeat: method.is_safe(), ..viewer.target.route.id.into() };
         let (answer, _) = self.router.over_links(way, send, |answer| is_failure(answer.status())).await?;
-        Ok(self.relayed(answer, status))
+        Ok(self.relayed(viewer, answer, status))
     }
 
-    pub(super) async fn pass_method(&self, viewer: &Viewer, body: Incoming) -> Result<Answer, Failure> {
+    pub(super) async fn pass_method(
+        self: &Arc<Self>,
+        viewer: &Arc<Viewer>,
+        body: Incoming,
+    ) -> Result<Answer, Failure> {
         let (method, target) = (&viewer.request.method, viewer.target.path_and_query.as_str().as_bytes());
         let answer = if body.is_end_stream() {
             self.relay(viewer, CacheStatus::METHOD).await?
@@ -42,7 +52,7 @@ impl Server {
             };
             let way = Way { may_repeat: false, ..viewer.target.route.id.into() };
             let (answer, _) = self.router.over_links(way, send, |answer| is_failure(answer.status())).await?;
-            self.relayed(answer, CacheStatus::METHOD)
+            self.relayed(viewer, answer, CacheStatus::METHOD)
         };
         if !method.is_safe() && answer.0.status() < StatusCode::BAD_REQUEST {
             self.invalidate(viewer, answer.0.headers());
@@ -50,10 +60,16 @@ impl Server {
         Ok(answer)
     }
 
-    pub(super) fn relayed(&self, answer: Response<OriginBody>, status: CacheStatus) -> Answer {
+    pub(super) fn relayed(
+        self: &Arc<Self>,
+        viewer: &Arc<Viewer>,
+        answer: Response<OriginBody>,
+        status: CacheStatus,
+    ) -> Answer {
         let (origin, body) = answer.into_parts();
         let served = self.router.metrics.served_bytes[Tier::Upstream].clone();
-        let mut response = Response::new(Body::Relayed { body: Box::new(body), served });
+        let copy = self.copy_of(viewer, origin.status, &origin.headers);
+        let mut response = Response::new(Body::Relayed { body: Box::new(body), served, copy });
         (*response.status_mut(), *response.headers_mut()) = (origin.status, origin.headers);
         status.add_to(response.headers_mut(), None);
         (response, Some(Tier::Upstream))
@@ -75,25 +91,9 @@ impl Server {
     }
 }
 
-/// Resolves a reference as in RFC 3986, section 5.2.
 fn on_the_same_host(reference: &str, host: &str, base: &str) -> Option<PathAndQuery> {
-    let whole = match reference {
-        _ if reference.starts_with("//") => format!("http:{reference}"),
-        _ if reference.starts_with('/') || reference.split(['/', '?']).next()?.contains(':') => {
-            reference.into()
-        }
-        _ if reference.starts_with('?') => format!("{base}{reference}"),
-        _ => format!("{}/{reference}", base.rsplit_once('/')?.0),
-    };
-    let url: TypedUrl = whole.parse().ok()?;
-    let mut segments = Vec::new();
-    for segment in url.target.path().split('/').skip(1).filter(|&segment| segment != ".") {
-        if segment == ".." { _ = segments.pop() } else { segments.push(segment) }
-    }
-    let query = url.target.query().map(|query| format!("?{query}")).unwrap_or_default();
-    url.host
-        .is_none_or(|own| own.eq_ignore_ascii_case(host))
-        .then(|| format!("/{}{query}", segments.join("/")).parse().ok())?
+    let url: TypedUrl = crate::manifest::url::resolve(base, reference).parse().ok()?;
+    url.host.is_none_or(|own| own.eq_ignore_ascii_case(host)).then_some(url.target)
 }
 
 #[cfg(test)]

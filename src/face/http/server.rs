@@ -14,6 +14,7 @@ use super::caching::cache_status::CacheStatus;
 use super::caching::directives::Directives;
 use super::caching::selection::{self, Selection};
 use super::caching::{attributes, freshness};
+use super::foresight::Foresight;
 use super::routes::{Carrier, Routes, Token, cors};
 use super::upstream::HttpUpstream;
 use super::viewer::{Client, Viewer};
@@ -22,7 +23,7 @@ use super::{headers, multipart};
 use crate::config::Settings;
 use crate::metrics::{StatusClass, Tier};
 use crate::name::Span;
-use crate::router::{Asker, Failure, Found, Located, Path, Reader, Request, Router, Wanted};
+use crate::router::{Asker, Cause, Failure, Found, Located, Path, Reader, Request, Router, Wanted};
 use crate::store::Timestamp;
 
 /// How often a request starts over because its object changed before the first byte was sent.
@@ -33,6 +34,7 @@ pub struct Server {
     pub routes: Routes,
     /// By `LinkId`.
     pub(super) upstreams: Vec<Arc<HttpUpstream>>,
+    pub(super) foresight: Foresight,
     trusted_proxies: Vec<IpNet>,
     access_log: Option<AccessLog>,
 }
@@ -52,6 +54,7 @@ impl Server {
             router,
             routes: Routes::new(&settings.routes),
             upstreams,
+            foresight: Foresight::new(settings),
             trusted_proxies,
             access_log,
         })
@@ -71,7 +74,7 @@ impl Server {
     }
 
     /// Finds the route, checks the token, and gives the answer what the route adds.
-    async fn admit(&self, request: Parts, body: Incoming, peer: Peer) -> Answer {
+    async fn admit(self: &Arc<Self>, request: Parts, body: Incoming, peer: Peer) -> Answer {
         let refuse = |status, why| (text_response(status, why), None);
         if matches!(request.method, Method::CONNECT | Method::TRACE) {
             return refuse(StatusCode::NOT_IMPLEMENTED, "forebay does not pass on this method\n");
@@ -82,8 +85,12 @@ impl Server {
         };
         let address = peer.address.ip();
         let is_trusted_proxy = self.trusted_proxies.iter().any(|network| network.contains(&address));
-        let viewer =
-            Viewer::new(request, target, Some(Client { address, is_tls: peer.is_tls, is_trusted_proxy }));
+        let viewer = Viewer::new(
+            request,
+            target,
+            Some(Client { address, is_tls: peer.is_tls, is_trusted_proxy }),
+            Cause::Viewer,
+        );
         let (request, target, route) = (&viewer.request, &viewer.target, &viewer.target.route);
 
         let path = target.path_and_query.path();
@@ -105,6 +112,7 @@ impl Server {
         };
 
         let headers = response.headers_mut();
+        route.settings.max_lifetime.inspect(|cap| freshness::cap_in_headers(headers, cap.0));
         if let Some(Ok(((token, carrier), now))) = token {
             pass_token_on(headers, &token, carrier, || token.cookie(path, now, peer.is_tls));
         }
@@ -115,16 +123,36 @@ impl Server {
         (response, tier)
     }
 
-    async fn answer(&self, viewer: &Arc<Viewer>, body: Incoming, pace: &Pace) -> Result<Answer, Failure> {
+    async fn answer(
+        self: &Arc<Self>,
+        viewer: &Arc<Viewer>,
+        body: Incoming,
+        pace: &Pace,
+    ) -> Result<Answer, Failure> {
         if !matches!(viewer.request.method, Method::GET | Method::HEAD) {
             return Box::pin(self.pass_method(viewer, body)).await;
         }
-        let (mut request, mut why_not) = (viewer.question(), CacheStatus::MISS);
+        let mut request = viewer.question();
+        let foreseen = self.look_ahead(viewer, &mut request);
+        let answer = self.answer_from_cache(viewer, request, pace).await;
+        if let Some(foreseen) = foreseen {
+            self.router.settle(foreseen, answer.as_ref().ok().and_then(|answer| answer.1));
+        }
+        answer
+    }
+
+    async fn answer_from_cache(
+        self: &Arc<Self>,
+        viewer: &Arc<Viewer>,
+        mut request: Request,
+        pace: &Pace,
+    ) -> Result<Answer, Failure> {
+        let mut why_not = CacheStatus::MISS;
         for _ in 0..=MAX_RESTARTS {
             let located = match self.router.find(&request).await? {
                 Found::Object(located) => located,
                 Found::Private(answer) => match answer.and_then(|answer| answer.downcast().ok()) {
-                    Some(answer) => return Ok(self.relayed(*answer, CacheStatus::MISS)),
+                    Some(answer) => return Ok(self.relayed(viewer, *answer, CacheStatus::MISS)),
                     None => break,
                 },
             };
@@ -143,10 +171,10 @@ impl Server {
 
     /// `None` if the object cannot answer this viewer.
     async fn answer_with(
-        &self,
+        self: &Arc<Self>,
         located: Located,
         request: &mut Request,
-        viewer: &Viewer,
+        viewer: &Arc<Viewer>,
         pace: &Pace,
     ) -> Result<Option<Answer>, Failure> {
         let (object, description) = (located.object.clone(), located.object.description());
@@ -154,6 +182,8 @@ impl Server {
         if viewer.has_credentials() && !Directives::of(&headers).allow_sharing_despite_credentials() {
             return Ok(None);
         }
+        object.set_role(request.role);
+        self.learn_from(viewer, &located, status, &headers);
         if object.is_growing()
             && status == StatusCode::OK
             && viewer.request.headers.contains_key(header::RANGE)
@@ -171,7 +201,6 @@ impl Server {
         };
         let now = Timestamp::now();
         headers.insert(header::AGE, now.since(description.born).as_secs().into());
-        request.max_age.inspect(|&cap| freshness::cap_in_headers(&mut headers, cap));
 
         let (path, collapsed) = (located.path, located.collapsed);
         let (router, native) = (self.router.clone(), request.native.clone());

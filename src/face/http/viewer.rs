@@ -10,7 +10,8 @@ use parking_lot::Mutex;
 use super::caching::{range, vary};
 use super::headers;
 use super::routes::{self, Target};
-use crate::router::{Asker, Request, Wanted};
+use crate::router::{Asker, Cause, Request, Wanted};
+use crate::store::Role;
 
 const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
 const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
@@ -44,8 +45,9 @@ const NOT_FOR_SHARED_FETCHES: [&str; 13] = [
 pub struct Viewer {
     pub request: Parts,
     pub target: Target,
-    /// `None` for a push.
+    /// `None` if the router asks of its own accord.
     pub client: Option<Client>,
+    pub cause: Cause,
     /// What an origin set in an answer that is shared. These go to this viewer alone.
     pub cookies: Mutex<Vec<HeaderValue>>,
 }
@@ -58,8 +60,8 @@ pub struct Client {
 }
 
 impl Viewer {
-    pub fn new(request: Parts, target: Target, client: Option<Client>) -> Arc<Self> {
-        Arc::new(Self { request, target, client, cookies: Mutex::default() })
+    pub fn new(request: Parts, target: Target, client: Option<Client>, cause: Cause) -> Arc<Self> {
+        Arc::new(Self { request, target, client, cause, cookies: Mutex::default() })
     }
 
     /// What the router is asked.
@@ -74,7 +76,8 @@ impl Viewer {
             wanted,
             route: route.id,
             max_age: route.settings.max_lifetime.map(|lifetime| lifetime.0),
-            is_push: self.client.is_none(),
+            cause: self.cause,
+            role: Role::Start,
             native: self.clone(),
         }
     }
@@ -168,6 +171,12 @@ impl Asker for Viewer {
         self.target.route.request_headers.keys().for_each(|name| drop(headers.remove(name)));
         headers.remove(CDN_LOOP);
         vary::selector(rule, &headers)
+    }
+
+    fn has_conditions(&self) -> bool {
+        [header::IF_NONE_MATCH, header::IF_MODIFIED_SINCE]
+            .iter()
+            .any(|name| self.request.headers.contains_key(name))
     }
 
     /// A route that sends credentials of its own shares what they bring.

@@ -7,16 +7,19 @@ use super::routes::Target;
 use super::server::Server;
 use super::upstream::OriginBody;
 use super::viewer::Viewer;
-use crate::router::Found;
+use crate::manifest::{MAX_BYTES, Manifest};
+use crate::router::{Cause, Found};
 
 impl Server {
-    /// Returns the object's length. `pace` is awaited with the size of each piece that the store lacked.
+    /// Returns the object's length, and what it names if it is a manifest.
+    /// `pace` is awaited with the size of each piece that the store lacked.
     pub async fn push<Paced: Future<Output = ()>>(
         &self,
         target: Target,
         pace: impl FnMut(usize) -> Paced,
-    ) -> Result<u64, String> {
-        let request = Viewer::new(http::Request::new(()).into_parts().0, target, None).question();
+    ) -> Result<(u64, Vec<String>), String> {
+        let viewer = Viewer::new(http::Request::new(()).into_parts().0, target, None, Cause::Push);
+        let request = viewer.question();
         let (status, located) =
             match self.router.find(&request).await.map_err(|failure| failure.to_string())? {
                 Found::Object(located) => {
@@ -32,7 +35,23 @@ impl Server {
         }
         let located = located.ok_or("the origin's headers do not let a shared cache keep it")?;
         let object = located.object.clone();
-        self.router.push(located, &request, pace).await.map_err(|error| error.to_string())?;
-        Ok(object.length())
+        self.router.push(located.clone(), &request, pace).await.map_err(|error| error.to_string())?;
+
+        let (url, headers) =
+            (&viewer.target.path_and_query, attributes::decode(&object.description().attributes).1);
+        if !Manifest::is_named(
+            url.path(),
+            super::headers::text(&headers, http::header::CONTENT_TYPE).unwrap_or_default(),
+        ) {
+            return Ok((object.length(), Vec::new()));
+        }
+        let bytes = self
+            .router
+            .read_whole(located, request.native, MAX_BYTES)
+            .await
+            .ok_or("it is a manifest of more than 8 MiB")?;
+        let manifest = Manifest::read(&bytes, url.as_str())
+            .map_err(|why| format!("it is stored, but as a manifest {}", why.0))?;
+        Ok((object.length(), manifest.urls().map(String::from).collect()))
     }
 }

@@ -162,11 +162,9 @@ impl Log {
     }
 
     async fn close_region(&mut self) {
-        self.write().await;
-        // Recovery trusts the copies in a closed region, and their originals are about to be overwritten.
-        if self.has_unsynced_copies {
-            self.sync().await;
-        }
+        // Recovery trusts the copies in a closed region, whose originals are about to be overwritten. And it
+        // looks for only one region that a loss of power has left without its first summary.
+        self.sync().await;
         let Some(OpenRegion { turn, entries, .. }) = self.regions.open.take() else { return };
         let parts = entries.len().div_ceil(ENTRIES_PER_BLOCK);
         if parts > 0 {

@@ -20,6 +20,7 @@ pub struct Budget {
     pub sov_bytes: usize,
     pub swap_bytes: usize,
     pub directory_bytes: usize,
+    pub prediction_bytes: usize,
     pub write_buffer_bytes: usize,
     /// For each disk.
     pub index_bytes: Vec<usize>,
@@ -37,7 +38,7 @@ impl Budget {
         let directory = ram / 16;
         let write_buffers = (disk_bytes.len() * WRITE_BUFFER_BYTES) as u64;
 
-        let content = ram.saturating_sub(index + directory + write_buffers);
+        let content = ram.saturating_sub(index + directory + settings.prediction_bytes() + write_buffers);
         let sov = (content as f64 * settings.ram.sov_share.0) as u64;
         let least_swap = MIN_SWAP_BATCHES * settings.geometry.sizes().batch_bytes;
         if content - sov < least_swap {
@@ -54,6 +55,7 @@ impl Budget {
             sov_bytes: sov as usize,
             swap_bytes: (content - sov) as usize,
             directory_bytes: directory as usize,
+            prediction_bytes: settings.prediction_bytes() as usize,
             write_buffer_bytes: write_buffers as usize,
             index_bytes: disk_bytes.iter().map(share_of_index).collect(),
         })
@@ -69,12 +71,13 @@ impl Budget {
         (self.swap_bytes / 3 / self.index_bytes.len().max(1)).min(MAX_QUEUED_BYTES)
     }
 
-    pub fn by_region(&self) -> [(RamRegion, usize); 5] {
+    pub fn by_region(&self) -> [(RamRegion, usize); 6] {
         [
             (RamRegion::Sov, self.sov_bytes),
             (RamRegion::Swap, self.swap_bytes),
             (RamRegion::Directory, self.directory_bytes),
             (RamRegion::Index, self.index_bytes.iter().sum()),
+            (RamRegion::Prediction, self.prediction_bytes),
             (RamRegion::WriteBuffers, self.write_buffer_bytes),
         ]
     }

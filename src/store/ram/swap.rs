@@ -98,6 +98,17 @@ impl Swap {
         batches.read.to_back(&(object, batch)).is_some() || batches.unread.contains_key(&(object, batch))
     }
 
+    /// Whether the batch is here. If there is room ahead, it then stays as if it had been brought for a viewer.
+    pub fn protect(&self, object: ObjectId, batch: BatchNo) -> bool {
+        let Some(buffer) = self.batches.lock().read.to_back(&(object, batch)).cloned() else {
+            return self.expect(object, batch);
+        };
+        if let Some(ahead) = self.allow_ahead(buffer.len(), 1) {
+            self.insert(object, batch, buffer, Standing::Fetched(ahead));
+        }
+        true
+    }
+
     pub fn insert(&self, object: ObjectId, batch: BatchNo, buffer: Buffer, standing: Standing) {
         let key = (object, batch);
         let mut batches = self.batches.lock();

@@ -1,5 +1,6 @@
 //! One client's connection. It checks each response's framing, and each byte that it can know.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -15,6 +16,7 @@ use tokio::time::{Instant, timeout};
 use super::Run;
 use super::targets::{Target, Targets};
 use crate::face::http::{headers, range, root_cause, tier_named_in};
+use crate::name::Span;
 use crate::traffic::content::{ETAG_PREFIX, Video};
 
 /// How long a server may stay silent.
@@ -49,27 +51,35 @@ impl<'a> Client<'a> {
         Self { run, read_bytes, connection: None }
     }
 
-    /// Asks for the object from byte `from` on. The time to its first byte counts from `scheduled`.
+    /// Asks for the object, or for a range that may reach past its end.
+    /// The time to its first byte counts from `scheduled`.
     pub async fn get(
         &mut self,
         target: &Target,
-        from: u64,
+        part: Option<Range<u64>>,
         scheduled: Instant,
     ) -> Result<Download<'a>, Fault> {
         let was_connected = self.connection.is_some();
-        let response = match timeout(PATIENCE, self.send(target, from)).await.map_err(silent)? {
+        let response = match timeout(PATIENCE, self.send(target, &part)).await.map_err(silent)? {
             // The server may close a connection between two requests.
-            Err(_) if was_connected => timeout(PATIENCE, self.send(target, from)).await.map_err(silent)?,
+            Err(_) if was_connected => timeout(PATIENCE, self.send(target, &part)).await.map_err(silent)?,
             sent => sent,
         }?;
         let (offset, length) = match response.status() {
-            StatusCode::OK if from == 0 => (0, response.body().size_hint().exact()),
-            StatusCode::PARTIAL_CONTENT if from > 0 => match range::answered(response.headers()) {
-                Some((span, length)) if span.start.0 == from && span.end.0 == length => (from, Some(length)),
-                _ => {
-                    return Err(Fault::Wrong(format!("another range of {} than was asked for", target.path)));
+            StatusCode::OK if part.is_none() => (0, response.body().size_hint().exact()),
+            StatusCode::PARTIAL_CONTENT if let Some(part) = &part => {
+                match range::answered(response.headers()) {
+                    Some((span, length)) if span == Span::new(part.start, part.end.min(length)) => {
+                        (part.start, Some(length))
+                    }
+                    _ => {
+                        return Err(Fault::Wrong(format!(
+                            "another range of {} than was asked for",
+                            target.path
+                        )));
+                    }
                 }
-            },
+            }
             StatusCode::OK => {
                 return Err(Fault::Failed("the server ignores ranges, so viewers cannot seek".into()));
             }
@@ -86,6 +96,7 @@ impl<'a> Client<'a> {
             body: response.into_body(),
             video,
             etag,
+            path: target.path.path().into(),
             offset,
             length,
             scheduled: Some(scheduled),
@@ -93,14 +104,19 @@ impl<'a> Client<'a> {
     }
 
     /// Keeps the connection only if it answered.
-    async fn send(&mut self, target: &Target, from: u64) -> Result<Response<Incoming>, Fault> {
+    async fn send(
+        &mut self,
+        target: &Target,
+        part: &Option<Range<u64>>,
+    ) -> Result<Response<Incoming>, Fault> {
         let mut sender = match self.connection.take() {
             Some((server, sender)) if server == target.server => sender,
             _ => self.connect(&target.server).await?,
         };
         let mut request = Request::get(target.path.clone()).header(header::HOST, target.server.as_str());
-        if from > 0 {
-            request = request.header(header::RANGE, format!("bytes={from}-"));
+        if let Some(Range { start, end }) = part {
+            let last = if *end == u64::MAX { String::new() } else { (end - 1).to_string() };
+            request = request.header(header::RANGE, format!("bytes={start}-{last}"));
         }
         let request = request.body(Empty::new()).map_err(|error| failed("cannot ask", &error))?;
         sender.ready().await.map_err(|error| failed("no response", &error))?;
@@ -129,6 +145,7 @@ pub struct Download<'a> {
     /// If its bytes are known.
     video: Option<Video>,
     etag: String,
+    path: String,
     pub offset: u64,
     /// Of the whole object.
     pub length: Option<u64>,
@@ -137,8 +154,8 @@ pub struct Download<'a> {
 }
 
 impl Download<'_> {
-    /// Reads and checks the next piece, and returns its size; `None` at the end.
-    pub async fn next(&mut self) -> Result<Option<usize>, Fault> {
+    /// Reads and checks the next piece; `None` at the end.
+    pub async fn next(&mut self) -> Result<Option<Bytes>, Fault> {
         let frame = timeout(PATIENCE, self.body.frame()).await.map_err(silent)?;
         let frame = frame.transpose().map_err(|error| failed("the body broke off", &error))?;
         if let Some(scheduled) = self.scheduled.take() {
@@ -146,12 +163,13 @@ impl Download<'_> {
         }
         let Some(piece) = frame.and_then(|frame| frame.into_data().ok()) else {
             // The synthetic origin's `ETag` tells the length, so a short object shows even if it ends cleanly.
-            return match self.video.filter(|video| self.etag != video.etag(self.offset)) {
-                Some(video) => Err(Fault::Wrong(format!(
+            return match self
+                .video
+                .filter(|video| self.etag != video.etag(self.length.unwrap_or(self.offset)))
+            {
+                Some(_) => Err(Fault::Wrong(format!(
                     "{} ended at byte {} under the ETag {}",
-                    video.path(),
-                    self.offset,
-                    self.etag
+                    self.path, self.offset, self.etag
                 ))),
                 None => Ok(None),
             };
@@ -161,11 +179,11 @@ impl Download<'_> {
         {
             return Err(Fault::Wrong(format!(
                 "byte {at} of {} is not what `forebay origin` serves",
-                video.path()
+                self.path
             )));
         }
         self.offset += piece.len() as u64;
         self.run.tally.count_bytes(piece.len(), self.video.is_some());
-        Ok(Some(piece.len()))
+        Ok(Some(piece))
     }
 }

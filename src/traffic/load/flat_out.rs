@@ -6,11 +6,13 @@ use std::time::Duration;
 
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
+use rand::seq::IndexedRandom;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use super::Run;
 use super::client::{Client, Fault};
+use super::presentation::Presentation;
 use super::targets::Target;
 
 const READ_BYTES: usize = 256 << 10;
@@ -27,10 +29,14 @@ pub async fn run(run: &Arc<Run>, connections: usize, once: bool) {
         let (run, next_rank, mut random) = (run.clone(), next_rank.clone(), SmallRng::from_rng(&mut seeds));
         clients.spawn(async move {
             let mut client = Client::new(&run, READ_BYTES);
-            let mut draw =
-                || if once { next_rank.fetch_add(1, Relaxed) } else { run.popularity.draw(&mut random) };
-            while let Some(target) = run.targets.get(draw()) {
-                let outcome = download(&mut client, &target).await;
+            let draw = |random: &mut _| {
+                if once { next_rank.fetch_add(1, Relaxed) } else { run.popularity.draw(random) }
+            };
+            while let Some(target) = run.targets.get(draw(&mut random)) {
+                let outcome = match target.is_manifest() {
+                    true => download_title(&run, &target, (!once).then_some(&mut random)).await,
+                    false => download(&mut client, &target).await,
+                };
                 run.tally.count_outcome(&outcome);
                 if outcome.is_err() {
                     tokio::time::sleep(PAUSE_AFTER_FAULT).await;
@@ -42,7 +48,17 @@ pub async fn run(run: &Arc<Run>, connections: usize, once: bool) {
 }
 
 async fn download(client: &mut Client<'_>, target: &Target) -> Result<(), Fault> {
-    let mut download = client.get(target, 0, Instant::now()).await?;
+    let mut download = client.get(target, None, Instant::now()).await?;
     while download.next().await?.is_some() {}
     Ok(())
+}
+
+/// All its renditions, or with `random` one of each group.
+async fn download_title(run: &Run, target: &Target, random: Option<&mut SmallRng>) -> Result<(), Fault> {
+    let mut title = Presentation::open(Client::new(run, READ_BYTES), target, Instant::now(), None).await?;
+    let renditions = match random {
+        Some(random) => title.groups.iter().filter_map(|group| group.choose(random).cloned()).collect(),
+        None => title.groups.concat(),
+    };
+    title.fetch_all(renditions).await
 }

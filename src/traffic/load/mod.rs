@@ -1,8 +1,10 @@
 //! The load generator: clients that ask flat out, or viewers who arrive, watch and leave.
 
+mod adaptive;
 mod client;
 mod flat_out;
 mod player;
+mod presentation;
 mod report;
 mod tally;
 mod targets;
@@ -14,7 +16,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 pub use report::Report;
-pub use targets::Targets;
+pub use targets::{Format, Targets};
 pub use viewer::Audience;
 
 use self::tally::Tally;

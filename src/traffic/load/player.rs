@@ -8,7 +8,6 @@ use tokio::time::Instant;
 const START_LEVEL: Duration = Duration::from_secs(1);
 
 pub struct Player {
-    bytes_per_second: f64,
     capacity: Duration,
     state: State,
 }
@@ -19,17 +18,8 @@ enum State {
 }
 
 impl Player {
-    pub fn new(bits_per_second: f64, capacity: Duration) -> Self {
-        Self {
-            bytes_per_second: bits_per_second / 8.0,
-            capacity,
-            state: State::Filling { buffered: Duration::ZERO },
-        }
-    }
-
-    /// How long `bytes` play.
-    pub fn play_time(&self, bytes: usize) -> Duration {
-        Duration::from_secs_f64(bytes as f64 / self.bytes_per_second)
+    pub fn new(capacity: Duration) -> Self {
+        Self { capacity, state: State::Filling { buffered: Duration::ZERO } }
     }
 
     /// When it will stall if nothing more comes; `None` while it is not playing.
@@ -51,9 +41,8 @@ impl Player {
         }
     }
 
-    /// Takes `bytes` in, and returns when there will be room for more.
-    pub fn receive(&mut self, bytes: usize, now: Instant) -> Instant {
-        let more = self.play_time(bytes);
+    /// Takes in so much `more` video, and returns when there will be room for more.
+    pub fn receive(&mut self, more: Duration, now: Instant) -> Instant {
         self.state = match self.state {
             State::Playing { runs_dry } => State::Playing { runs_dry: runs_dry + more },
             State::Filling { buffered } if buffered + more >= START_LEVEL.min(self.capacity / 2) => {
@@ -74,12 +63,15 @@ mod tests {
     #[test]
     fn it_fills_its_buffer_and_then_takes_bytes_at_the_bitrate() {
         let (start, second) = (Instant::now(), Duration::from_secs(1));
-        let mut player = Player::new(8000.0, 4 * second);
-        assert_eq!((player.receive(500, start), player.runs_dry()), (start, None));
-        assert_eq!((player.receive(3500, start), player.runs_dry()), (start, Some(start + 4 * second)));
-        assert_eq!(player.receive(1000, start), start + second);
+        let mut player = Player::new(4 * second);
+        assert_eq!((player.receive(Duration::from_millis(500), start), player.runs_dry()), (start, None));
+        assert_eq!(
+            (player.receive(Duration::from_millis(3500), start), player.runs_dry()),
+            (start, Some(start + 4 * second))
+        );
+        assert_eq!(player.receive(Duration::from_millis(1000), start), start + second);
         player.pause(10 * second);
-        assert_eq!(player.receive(1000, start + second), start + 12 * second);
+        assert_eq!(player.receive(Duration::from_millis(1000), start + second), start + 12 * second);
         player.stall();
         assert_eq!(player.runs_dry(), None);
     }

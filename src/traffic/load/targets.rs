@@ -18,9 +18,29 @@ pub struct Target {
     pub path: PathAndQuery,
 }
 
+impl Target {
+    /// `None` unless it is an `http://` URL.
+    pub fn at(url: &str) -> Option<Self> {
+        let (site, path) = crate::manifest::url::split_site(url);
+        on_server(&site.parse().ok()?, if path.is_empty() { "/" } else { path })
+    }
+
+    pub fn is_manifest(&self) -> bool {
+        crate::manifest::Manifest::is_named(self.path.path(), "")
+    }
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum Format {
+    /// Each video is one file
+    File,
+    Hls,
+    Dash,
+}
+
 pub enum Targets {
     /// The first `videos` of the synthetic catalog, whose bytes are known.
-    Catalog { server: HttpUrl, videos: u64 },
+    Catalog { server: HttpUrl, videos: u64, format: Format },
     /// Not empty. The first is the most popular.
     List(Vec<Target>),
 }
@@ -43,8 +63,13 @@ impl Targets {
 
     pub fn get(&self, rank: u64) -> Option<Target> {
         match self {
-            Self::Catalog { server, videos } => {
-                on_server(server, &Video(rank).path()).filter(|_| rank < *videos)
+            Self::Catalog { server, videos, format } => {
+                let path = match format {
+                    Format::File => Video(rank).path(),
+                    Format::Hls => format!("/titles/{rank}/master.m3u8"),
+                    Format::Dash => format!("/titles/{rank}/manifest.mpd"),
+                };
+                on_server(server, &path).filter(|_| rank < *videos)
             }
             Self::List(list) => list.get(rank as usize).cloned(),
         }

@@ -10,9 +10,10 @@ use rand_distr::Exp1;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until, timeout_at};
 
-use super::Run;
 use super::client::{Client, Download, Fault};
 use super::player::Player;
+use super::presentation::Presentation;
+use super::{Run, adaptive};
 
 /// Small, so that the server feels the pace.
 const READ_BYTES: usize = 32 << 10;
@@ -34,6 +35,8 @@ pub struct Audience {
     /// The mean for one video's length of viewing.
     pub pauses: f64,
     pub pause: Duration,
+    /// The mean for one title's length of viewing, in HLS and DASH.
+    pub switches: f64,
 }
 
 impl Audience {
@@ -73,7 +76,13 @@ impl Viewer<'_> {
         let Some(target) = self.run.targets.get(self.run.popularity.draw(&mut self.random)) else {
             return Ok(());
         };
-        let mut download = Client::new(self.run, READ_BYTES).get(&target, 0, arrival).await?;
+        if target.is_manifest() {
+            let line = self.audience.bits_per_second * self.audience.line_factor / 8.0;
+            let title =
+                Presentation::open(Client::new(self.run, READ_BYTES), &target, arrival, Some(line)).await?;
+            return adaptive::watch(title, self.audience, &mut self.random, &self.run.tally).await;
+        }
+        let mut download = Client::new(self.run, READ_BYTES).get(&target, None, arrival).await?;
         // Without a length, there is no point to seek to or to leave at.
         let Some(length) = download.length.filter(|&length| length > 0) else {
             return self.play(&mut download, u64::MAX).await.map(drop);
@@ -90,7 +99,9 @@ impl Viewer<'_> {
             // Like a browser, it closes the connection to stop the body, and opens another.
             drop(download);
             let to = self.random.random_range(0..length);
-            download = Client::new(self.run, READ_BYTES).get(&target, to, Instant::now()).await?;
+            download = Client::new(self.run, READ_BYTES)
+                .get(&target, (to > 0).then_some(to..u64::MAX), Instant::now())
+                .await?;
         }
         Ok(())
     }
@@ -98,21 +109,22 @@ impl Viewer<'_> {
     /// Takes in about `bytes`, or the rest, at the player's pace, and returns how many it took.
     async fn play(&mut self, download: &mut Download<'_>, bytes: u64) -> Result<u64, Fault> {
         let (audience, length) = (self.audience, download.length.unwrap_or(u64::MAX));
-        let mut player = Player::new(audience.bits_per_second, audience.buffer);
+        let mut player = Player::new(audience.buffer);
         let (mut watched, mut next_pause) = (0, self.bytes_until(audience.pauses, length));
         let mut line_is_free = Instant::now();
         while watched < bytes.max(1) {
             let Some(piece) = self.next_piece(download, &mut player).await? else { break };
-            watched += piece as u64;
+            watched += piece.len() as u64;
+            let play_time = Duration::from_secs_f64(piece.len() as f64 * 8.0 / audience.bits_per_second);
             if watched >= next_pause {
                 player.pause(audience.pause);
                 next_pause = watched.saturating_add(self.bytes_until(audience.pauses, length));
             }
             let now = Instant::now();
             // A timer that fires late must not slow the line, so it may catch up by one piece.
-            let on_the_line = player.play_time(piece).div_f64(audience.line_factor);
+            let on_the_line = play_time.div_f64(audience.line_factor);
             line_is_free = (line_is_free + on_the_line).max(now);
-            sleep_until(player.receive(piece, now).max(line_is_free)).await;
+            sleep_until(player.receive(play_time, now).max(line_is_free)).await;
         }
         Ok(watched)
     }
@@ -121,7 +133,7 @@ impl Viewer<'_> {
         &self,
         download: &mut Download<'_>,
         player: &mut Player,
-    ) -> Result<Option<usize>, Fault> {
+    ) -> Result<Option<bytes::Bytes>, Fault> {
         let mut next = pin!(download.next());
         if let Some(runs_dry) = player.runs_dry() {
             match timeout_at(runs_dry, &mut next).await {

@@ -18,7 +18,7 @@ pub use kernel::refusing;
 pub use message::Head;
 pub use nginx::Nginx;
 pub use origin::{Gate, Origin, Reply};
-pub use process::{Process, forebay, output_of, scratch, synthetic_origin};
+pub use process::{Process, forebay, load, output_of, scratch, synthetic_origin};
 pub use video::Video;
 pub use viewer::{Response, Viewer};
 

@@ -27,12 +27,13 @@ impl Nginx {
             "{user} daemon off; master_process off; pid \"{own}/pid\"; events {{}}
             http {{
                 {temporary}
-                log_format bytes $body_bytes_sent;
+                log_format bytes '$body_bytes_sent $uri';
                 access_log \"{own}/bytes.log\" bytes;
                 server {{
                     listen {address};
                     root \"{root}\";
                     expires 1h;
+                    location ~ live.*m3u8 {{ expires 1s; }}
                     location = /ping {{ return 204; }}
                 }}
             }}"
@@ -48,9 +49,17 @@ impl Nginx {
     }
 
     pub fn body_bytes(&self) -> u64 {
+        self.answers().iter().map(|(_, bytes)| bytes).sum()
+    }
+
+    /// Each answer's path, and the size of its body.
+    pub fn answers(&self) -> Vec<(String, u64)> {
         // It has one thread, so by this answer it has logged all earlier ones.
         Viewer::connect(self.address).send("GET /ping", &[]).finish();
         let log = std::fs::read_to_string(self.directory.path().join("bytes.log")).unwrap();
-        log.lines().map(|bytes| bytes.parse::<u64>().unwrap()).sum()
+        log.lines()
+            .filter_map(|line| line.split_once(' '))
+            .map(|(bytes, path)| (path.into(), bytes.parse().unwrap()))
+            .collect()
     }
 }

@@ -38,6 +38,12 @@ pub fn synthetic_origin(arguments: &str) -> (Process, SocketAddr) {
     (process, address)
 }
 
+/// The report, and whether the run counted as a success.
+pub fn load(server: SocketAddr, arguments: &str) -> (serde_json::Value, bool) {
+    let output = forebay(&format!("load http://{server} --json {arguments}")).output().unwrap();
+    (serde_json::from_slice(&output.stdout).unwrap(), output.status.success())
+}
+
 pub struct Process {
     child: Child,
     log: Arc<Mutex<String>>,

@@ -50,10 +50,9 @@ pub enum Unshareable {
     TooLarge,
 }
 
-/// Where the route shortens the lifetime, `response` is changed to say so.
 pub fn life(
     status: StatusCode,
-    response: &mut HeaderMap,
+    response: &HeaderMap,
     exchange: Exchange,
     route: &RouteSettings,
     has_credentials: bool,
@@ -82,8 +81,6 @@ pub fn life(
     if let Some(cap) = route.max_lifetime.map(|cap| cap.0).filter(|&cap| expires.since(born) > cap) {
         (born, expires) = (exchange.received, expires.min(exchange.received.plus(cap)));
         grace.while_refreshing = grace.while_refreshing.min(cap);
-        response.insert(header::DATE, headers::date_value(born));
-        state_lifetime(response, expires.since(born));
     }
     // A live segment that is missing now may be there in a moment.
     if status == StatusCode::NOT_FOUND {
@@ -156,33 +153,27 @@ fn grace(directives: &Directives, route: &RouteSettings, is_ok: bool) -> Grace {
     }
 }
 
-/// For a response that was stored before its route had this cap.
+/// Lowers each lifetime that a response tells to `cap`. Headers know only whole seconds, so less is told as 0.
 pub fn cap_in_headers(response: &mut HeaderMap, cap: Duration) {
-    let date = headers::date(response, header::DATE).unwrap_or(Timestamp(0));
-    if stated_lifetime(response, &Directives::of(response), date).is_some_and(|lifetime| lifetime > cap) {
-        state_lifetime(response, cap);
+    let cdn = response.remove(CDN_CACHE_CONTROL);
+    let (directives, now) = (Directives::of(response), Timestamp::now());
+    let until_expires = headers::date(response, header::EXPIRES).map(|expires| expires.since(now));
+    // Without a word on it, caches guess from the last change.
+    let guessed = response.contains_key(header::LAST_MODIFIED).then_some(Duration::MAX);
+    let lifetimes = [
+        ("max-age", directives.duration("max-age").or(until_expires).or(guessed)),
+        ("s-maxage", directives.duration("s-maxage")),
+        ("stale-while-revalidate", directives.duration("stale-while-revalidate")),
+    ];
+    for (name, _) in lifetimes.into_iter().filter(|(_, lifetime)| *lifetime > Some(cap)) {
+        replace_directives(response, &[name, "immutable"], &format!("{name}={}", cap.as_secs()));
+        response.remove(header::EXPIRES);
     }
-}
-
-/// Headers know only whole seconds, so less than one is told as 0.
-fn state_lifetime(response: &mut HeaderMap, lifetime: Duration) {
-    // The shared cache's own lifetime may have been longer than the one that viewers are told.
-    let told = response.clone();
-    let told = headers::list(&told, header::CACHE_CONTROL).map(directives::split);
-    let mut told = told.filter(|(name, _)| name.eq_ignore_ascii_case(b"max-age"));
-    let lifetime = told
-        .next()
-        .and_then(|(_, seconds)| directives::seconds(seconds))
-        .map_or(lifetime, |it| it.min(lifetime));
-    let longer = ["max-age", "s-maxage", "immutable", "stale-while-revalidate"];
-    let shared =
-        Directives::of(response).has("s-maxage").then(|| format!(", s-maxage={}", lifetime.as_secs()));
-    replace_directives(
-        response,
-        &longer,
-        &format!("max-age={}{}", lifetime.as_secs(), shared.unwrap_or_default()),
-    );
-    response.remove(header::EXPIRES);
+    // One that forbids storing must go on. Without any other, `Cache-Control` speaks for CDNs too.
+    let forbids = |cdn: &HeaderValue| {
+        cdn.to_str().is_ok_and(|cdn| ["no-", "private"].iter().any(|word| cdn.contains(word)))
+    };
+    response.extend(cdn.filter(forbids).map(|cdn| (CDN_CACHE_CONTROL, cdn)));
 }
 
 /// Keeps shared caches further on from storing the response.
@@ -226,9 +217,9 @@ mod tests {
     const NOW: Timestamp = Timestamp(784_111_777_500);
 
     fn seconds_left(lines: &str) -> Result<u64, Unshareable> {
-        let (mut response, exchange) =
+        let (response, exchange) =
             (parsed(&format!("{lines}\n{DATE}")), Exchange { sent: NOW, received: NOW });
-        let life = life(StatusCode::OK, &mut response, exchange, &RouteSettings::default(), false)?;
+        let life = life(StatusCode::OK, &response, exchange, &RouteSettings::default(), false)?;
         Ok(life.expires.since(NOW).as_secs())
     }
 

@@ -18,6 +18,12 @@ pub fn depends_on_encoding(selector: &[u8]) -> bool {
     names_in(selector).any(|name| name == b"accept-encoding")
 }
 
+pub fn remove_unselected(request: &mut HeaderMap, rule: &[u8], selector: &[u8]) {
+    for name in names_in(rule).filter(|name| names_in(selector).all(|selected| selected != *name)) {
+        request.remove(str::from_utf8(name).unwrap_or_default());
+    }
+}
+
 /// The rule that `response` needs, if it depends on more than `selector` holds. A rule only ever grows, so
 /// that an origin which varies now and then does not drop its variants each time.
 pub fn wider_rule(selector: &[u8], request: &HeaderMap, response: &HeaderMap) -> Option<Bytes> {

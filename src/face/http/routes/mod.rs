@@ -108,13 +108,15 @@ impl Routes {
             return bad("the path must not have a segment of two dots\n");
         }
         let route_for = |path: &str| self.route_in(&self.fib, host, path.as_bytes());
-        let in_path = token::split_path(target.path())
-            .filter(|(_, rest)| route_for(rest).is_some_and(|it| it.needs_token()));
+        let is_ours = |&(token, rest): &(&str, &str)| {
+            self.loose_fib.is_some()
+                && (Token::parse(token).is_some() || route_for(rest).is_some_and(|it| it.needs_token()))
+        };
+        let in_path = token::split_path(target.path()).filter(is_ours);
         let path = in_path.map_or(target.path(), |(_, rest)| rest);
         let route =
             route_for(path).ok_or((StatusCode::NOT_FOUND, "no route matches this host and path\n"))?;
-        let loosely = self.loose_fib.as_ref().and_then(|fib| self.route_in(fib, host, &path::loosely(path)));
-        if loosely.is_some_and(|other| other.needs_token() && other.id != route.id) {
+        if self.may_be_read_as_protected(host, path, route) {
             return bad("the path is another spelling of one that needs a token\n");
         }
 
@@ -150,6 +152,19 @@ impl Routes {
                 .filter_map(|host| self.hosts.get(&host))
         });
         all.chain(own).chain(host.and(self.hosts.get(""))).map(String::as_str)
+    }
+
+    /// Whether some origin would take `path` for one that lies on another route, which needs a token.
+    fn may_be_read_as_protected(&self, host: &str, path: &str, own: &Route) -> bool {
+        let Some(fib) = &self.loose_fib else { return false };
+        let loose = path::loosely(path);
+        let other = |path: &[u8]| {
+            self.route_in(fib, host, path).filter(|other| other.needs_token() && other.id != own.id)
+        };
+        // An origin may also serve `/a.mp4` for `/a.mp4/.` or `/a.mp4/b`.
+        let mut shorter =
+            (1..loose.len()).filter(|&end| loose[end] == b'/').filter_map(|end| other(&loose[..end]));
+        other(&loose).is_some() || shorter.any(|other| !other.settings.suffix.is_empty())
     }
 
     fn route_in(&self, fib: &Fib, host: &str, path: &[u8]) -> Option<&Arc<Route>> {

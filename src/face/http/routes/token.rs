@@ -47,7 +47,7 @@ impl Token {
         Self { expires, prefix_bytes: prefix.len(), signature }
     }
 
-    fn parse(text: &str) -> Option<Self> {
+    pub fn parse(text: &str) -> Option<Self> {
         let mut parts = text.splitn(3, '-');
         let (expires, prefix_bytes) = (decimal(parts.next()?)?, decimal(parts.next()?)? as usize);
         let signature = hex::decode(parts.next()?).ok().filter(|bytes| bytes.len() == SIGNATURE_BYTES)?;

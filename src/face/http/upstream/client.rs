@@ -217,6 +217,16 @@ impl Client {
             .ok_or_else(|| self.meter.failed(Failure::TimedOut, &"no response"))?
             .map_err(|error| self.meter.failed(failure_of(&error), &root_cause(&error)))?;
         let headers = response.headers_mut();
+        let compresses = |coding: &[u8]| {
+            ["gzip", "x-gzip", "deflate", "compress"]
+                .iter()
+                .any(|it| coding.eq_ignore_ascii_case(it.as_bytes()))
+        };
+        if headers::list(headers, header::TRANSFER_ENCODING).any(compresses) {
+            return Err(self
+                .meter
+                .failed(Failure::Invalid("it is compressed for the transfer"), &"nobody asked for that"));
+        }
         headers::remove_hop_by_hop(headers);
         headers.insert(header::VIA, headers::extended(Some(headers), header::VIA, "1.1 forebay"));
         // A redirect to the origin's own address would lead viewers past the cache, or nowhere.

@@ -40,10 +40,17 @@ pub struct HttpUpstream {
 impl Upstream for HttpUpstream {
     fn ask<'a>(&'a self, ask: Ask<'a>) -> BoxFuture<'a, Result<Reply, Failure>> {
         Box::pin(async move {
-            if let Verdict::Reply(reply) = self.exchange(ask, true).await? {
-                return Ok(reply);
+            let mut verdict = self.exchange(ask, true, &[]).await?;
+            // Some origins vary only once a request has the header. What is stored was for one without it.
+            if let (Verdict::Reply(Reply::Content(content)), Purpose::Continue) = (&verdict, ask.purpose)
+                && let Some(rule) = content.fork.clone()
+            {
+                verdict = self.exchange(ask, true, &rule).await?;
             }
-            match self.exchange(ask, false).await? {
+            if let Verdict::Doubtful(_) = verdict {
+                verdict = self.exchange(ask, false, &[]).await?;
+            }
+            match verdict {
                 Verdict::Reply(reply) => Ok(reply),
                 Verdict::Doubtful(why) => Err(self.client.invalid(why, ask.name)),
             }
@@ -57,10 +64,12 @@ impl HttpUpstream {
         Ok(Self { client: Client::new(link, metrics)? })
     }
 
-    /// Only the first try has a range and a condition.
-    async fn exchange(&self, ask: Ask<'_>, is_first_try: bool) -> Result<Verdict, Failure> {
+    /// Only the first try has a range and a condition. Headers in the rule `without` are left out,
+    /// unless the name depends on them.
+    async fn exchange(&self, ask: Ask<'_>, is_first_try: bool, without: &[u8]) -> Result<Verdict, Failure> {
         let viewer: &Viewer = (&**ask.viewer as &dyn Any).downcast_ref().ok_or(Failure::NoRoute)?;
         let mut request = viewer.shared_headers();
+        vary::remove_unselected(&mut request, without, ask.name.selector());
         // What is stored for everyone is not encoded, and more of it must not be either.
         if !matches!(ask.purpose, Purpose::Discover) && !vary::depends_on_encoding(ask.name.selector()) {
             request.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use futures_util::StreamExt;
+use bytes::Bytes;
+use futures_util::stream::{self, BoxStream, StreamExt};
 use http::{HeaderMap, Response, StatusCode, header};
 
 use super::{OriginBody, is_failure};
@@ -13,7 +14,7 @@ use crate::face::http::viewer::Viewer;
 use crate::face::http::wire::Valve;
 use crate::name::{Offset, Span};
 use crate::policy::Price;
-use crate::router::{Ask, Asker, Content, Keep, Purpose, REQUEST_BYTES, Reply, Wanted};
+use crate::router::{Ask, Asker, Content, Failure, Keep, Purpose, REQUEST_BYTES, Reply, Wanted};
 use crate::store::{Description, Identity};
 
 /// The kernel grows a receive buffer to many megabytes. That is good for a bounded answer, but would let an
@@ -56,6 +57,10 @@ impl Reading<'_> {
                     false => Verdict::Doubtful("a 416 to a request without a range"),
                 }
             }
+            // A segment that is missing now may be there when a viewer asks.
+            _ if self.viewer.cause.is_prefetch() => {
+                Verdict::Reply(Reply::Private { supersedes: false, is_lasting: false, answer: None })
+            }
             _ => self.other_status(response),
         }
     }
@@ -70,8 +75,17 @@ impl Reading<'_> {
         }
         let (is_whole, validator) = (span.bytes() == length, freshness::validator(response.headers()));
         let viewer_range = range::wanted(&self.viewer.request.headers);
-        let description = match self.describe(StatusCode::OK, response.headers()) {
-            Ok(description) => description,
+        // Nobody asks for a blocking reload of a live playlist again.
+        let is_reload =
+            self.viewer.target.path_and_query.query().is_some_and(|query| query.contains("_HLS_msn="));
+        let (description, keep) = match self.describe(StatusCode::OK, response.headers()) {
+            Ok(description) => (description, if is_reload { Keep::InRam } else { Keep::Anywhere }),
+            // The validator will tell whether these are bytes that the origin has given to everyone.
+            Err(Unshareable::SetsCookie)
+                if matches!(self.ask.purpose, Purpose::Continue) && validator.is_some() =>
+            {
+                (Description::of_own(Default::default()), Keep::Nowhere)
+            }
             Err(why) => {
                 // Our range was not the viewer's, so the answer serves it only as a whole.
                 let serves = is_whole && (viewer_range.is_none() || response.status() == StatusCode::OK);
@@ -91,13 +105,7 @@ impl Reading<'_> {
         if !is_whole && !span.contains(self.ask.span.start) && self.ask.span.start.0 < length {
             return Verdict::Doubtful("a part that was not asked for");
         }
-        Verdict::Reply(self.shared(
-            response,
-            Identity { length, validator },
-            span,
-            description,
-            Keep::Anywhere,
-        ))
+        Verdict::Reply(self.shared(response, Identity { length, validator }, span, description, keep))
     }
 
     /// An error or a redirect is an object too, but one that is never fetched in parts.
@@ -186,14 +194,13 @@ impl Reading<'_> {
         }
         self.keep_cookies(response.headers());
         let fork = vary::wider_rule(self.ask.name.selector(), &self.request, response.headers());
-        Reply::Content(Content {
-            identity,
-            description,
-            keep,
-            fork,
-            span,
-            body: response.into_body().boxed(),
-        })
+        let doubtful_bytes =
+            self.asked.filter(|_| identity.length == Identity::UNKNOWN_LENGTH).map(Span::bytes);
+        let body = match doubtful_bytes {
+            Some(bytes) => unless_exactly(bytes, response.into_body()),
+            None => response.into_body().boxed(),
+        };
+        Reply::Content(Content { identity, description, keep, fork, span, body })
     }
 
     fn keep_cookies(&self, response: &HeaderMap) {
@@ -201,12 +208,11 @@ impl Reading<'_> {
     }
 
     fn describe(&self, status: StatusCode, response: &HeaderMap) -> Result<Description, Unshareable> {
-        let (mut response, route) = (response.clone(), &self.viewer.target.route.settings);
-        let life =
-            freshness::life(status, &mut response, self.exchange, route, self.viewer.has_credentials());
+        let route = &self.viewer.target.route.settings;
+        let life = freshness::life(status, response, self.exchange, route, self.viewer.has_credentials());
         self.description(
             status,
-            response,
+            response.clone(),
             life.inspect_err(|why| tracing::debug!(?why, name = %self.ask.name, "not stored"))?,
         )
     }
@@ -235,6 +241,18 @@ fn unshareable(why: Unshareable, answer: Option<Response<OriginBody>>) -> Verdic
         is_lasting: true,
         answer: answer.map(|answer| Box::new(answer) as _),
     })
+}
+
+/// A 200 of unknown length that ends just where our range would have may be that range, and not the whole.
+fn unless_exactly(doubtful_bytes: u64, mut body: OriginBody) -> BoxStream<'static, Result<Bytes, Failure>> {
+    let mut bytes = 0;
+    let pieces = stream::poll_fn(move |context| {
+        body.poll_next_unpin(context).map(|piece| {
+            bytes += piece.iter().flatten().map(|piece| piece.len() as u64).sum::<u64>();
+            piece.or((bytes == doubtful_bytes).then_some(Err(Failure::Lost)))
+        })
+    });
+    pieces.boxed()
 }
 
 /// Whatever the status says, a `Content-Range` in bytes tells that it is a part.

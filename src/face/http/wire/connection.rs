@@ -18,7 +18,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 
 use super::watchdog::Watchdog;
-use super::{Pace, Socket};
+use super::{Pace, Socket, Valve};
 
 /// The largest request head. It is also how little hyper must have left to write before it asks a body for
 /// more, so a response holds at most one helping and the end of another.
@@ -39,6 +39,7 @@ pub struct Peer {
     pub address: SocketAddr,
     pub is_tls: bool,
     pub pace: Pace,
+    valve: Valve,
 }
 
 /// What hyper can send from a task of its own.
@@ -70,8 +71,12 @@ where
         SockRef::from(&stream).set_tcp_user_timeout(Some(self.send_timeout))?;
         let socket = Socket::new(stream);
         let address = SocketAddr::new(address.ip().to_canonical(), address.port());
-        let peer =
-            Peer { address, is_tls: tls.is_some(), pace: Pace::new(socket.valve.clone(), Instant::now()) };
+        let peer = Peer {
+            address,
+            is_tls: tls.is_some(),
+            valve: socket.valve.clone(),
+            pace: Pace::new(socket.valve.clone(), Instant::now()),
+        };
         match tls {
             // Boxed, so that a plain connection does not pay for the size of the others.
             Some(tls) => Box::pin(self.serve_tls(tls, socket, peer)).await,
@@ -112,7 +117,12 @@ where
         peer: Peer,
     ) -> Result<(), BoxError> {
         let respond = self.respond;
-        let service = service_fn(move |request| respond(request, peer.clone()).map(Ok::<_, Infallible>));
+        let service = service_fn(move |request: Request<Incoming>| {
+            if request.version() == http::Version::HTTP_10 {
+                peer.valve.reset_unless_shut_down();
+            }
+            respond(request, peer.clone()).map(Ok::<_, Infallible>)
+        });
         let connection = http1::Builder::new()
             .timer(TokioTimer::new())
             .header_read_timeout(self.idle_timeout)

@@ -3,7 +3,7 @@
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::task::{Context, Poll};
 
 use hyper_util::client::legacy::connect::{Connected, Connection};
@@ -16,6 +16,7 @@ use tokio::net::TcpStream;
 struct Changes {
     receive_bytes: AtomicU32,
     unsent_bytes: AtomicU32,
+    resets: AtomicBool,
 }
 
 /// A handle on a [`Socket`]. An origin's responses carry one among their extensions.
@@ -26,6 +27,12 @@ impl Valve {
     /// Stops the kernel from growing the receive buffer, and sets it to twice `bytes`.
     pub fn limit_received(&self, bytes: u32) {
         self.0.receive_bytes.store(bytes, Relaxed);
+    }
+
+    /// Ends the connection with a reset unless it is shut down in order. Where the close is what ends a body,
+    /// nothing else can tell that the body is cut short.
+    pub fn reset_unless_shut_down(&self) {
+        self.0.resets.store(true, Relaxed);
     }
 
     /// Sets `TCP_NOTSENT_LOWAT`: how much the kernel may queue that it cannot send yet.
@@ -46,6 +53,14 @@ pub struct Socket {
 impl Socket {
     pub fn new(tcp: TcpStream) -> Self {
         Self { tcp, valve: Valve::default() }
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        if self.valve.0.resets.load(Relaxed) {
+            let _ = SockRef::from(&self.tcp).set_linger(Some(std::time::Duration::ZERO));
+        }
     }
 }
 
@@ -94,6 +109,7 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.valve.0.resets.store(false, Relaxed);
         Pin::new(&mut self.tcp).poll_shutdown(context)
     }
 }

@@ -1,0 +1,194 @@
+//! Reads HLS playlists and DASH manifests into one form. There is no socket and no clock here, and nothing
+//! of the rest of the crate, so that the fuzz target can build this alone.
+
+mod dash;
+mod hls;
+mod template;
+pub mod url;
+mod xml;
+
+use std::io::Read;
+use std::ops::Range;
+use std::sync::Arc;
+
+/// Before and after it is decompressed.
+pub const MAX_BYTES: usize = 8 << 20;
+
+/// A short manifest can stand for any number of segments, so these bound what it expands to.
+const MAX_REFERENCES: usize = 200_000;
+const MAX_URL_BYTES: usize = 32 << 20;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Reference {
+    /// Resolved against the manifest's.
+    pub url: String,
+    pub range: Option<Range<u64>>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Segment {
+    pub at: Reference,
+    /// It stays the same when a live manifest moves on.
+    pub number: u64,
+    pub seconds: f64,
+    /// What a decoder needs first.
+    pub init: Option<Arc<Reference>>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Track {
+    /// A player plays one track of each group, such as video and audio.
+    pub group: usize,
+    pub segments: Vec<Segment>,
+    /// Low-latency HLS has its newest segments in parts too. The last may be only a hint.
+    pub parts: Vec<Segment>,
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Manifest {
+    /// Of an HLS multivariant playlist, each with its group. Subtitles and I-frames have none.
+    pub playlists: Vec<(String, Option<usize>)>,
+    pub tracks: Vec<Track>,
+    pub is_live: bool,
+    pub is_dash: bool,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Broken(pub &'static str);
+
+impl Manifest {
+    /// Whether a response is meant to be one. `content_type` may be empty.
+    pub fn is_named(path: &str, content_type: &str) -> bool {
+        let ends_with = |end: &str| {
+            path.len() >= end.len()
+                && path.as_bytes()[path.len() - end.len()..].eq_ignore_ascii_case(end.as_bytes())
+        };
+        let is_type = |kind: &str| {
+            content_type.as_bytes().windows(kind.len()).any(|it| it.eq_ignore_ascii_case(kind.as_bytes()))
+        };
+        [".m3u8", ".m3u", ".mpd"].into_iter().any(ends_with)
+            || ["mpegurl", "dash+xml"].into_iter().any(is_type)
+    }
+
+    /// `bytes` may be compressed with gzip or zlib, and be UTF-8 or UTF-16. `url` may be a path.
+    pub fn read(bytes: &[u8], url: &str) -> Result<Self, Broken> {
+        let inflate = |decoder: &mut dyn Read| {
+            let mut plain = Vec::new();
+            decoder
+                .take(MAX_BYTES as u64 + 1)
+                .read_to_end(&mut plain)
+                .map_err(|_| Broken("it cannot be decompressed"))?;
+            Ok(plain)
+        };
+        let inflated = match bytes {
+            [0x1f, 0x8b, ..] => Some(inflate(&mut flate2::read::MultiGzDecoder::new(bytes))?),
+            [0x78, ..] => Some(inflate(&mut flate2::read::ZlibDecoder::new(bytes))?),
+            _ => None,
+        };
+        let bytes = inflated.as_deref().unwrap_or(bytes);
+        if bytes.len() > MAX_BYTES {
+            return Err(Broken("it is larger than 8 MiB"));
+        }
+        let (text, ..) = encoding_rs::UTF_8.decode(bytes);
+        let mut room = Room { references: MAX_REFERENCES, url_bytes: MAX_URL_BYTES };
+        match text.trim_start() {
+            text if text.starts_with("#EXTM3U") => hls::read(text, url, &mut room),
+            text if text.starts_with('<') => dash::read(text, url, &mut room),
+            _ => Err(Broken("it is neither HLS nor DASH")),
+        }
+    }
+
+    /// All playlists and media that it names, perhaps more than once.
+    pub fn urls(&self) -> impl Iterator<Item = &str> {
+        let segments = self.tracks.iter().flat_map(|track| &track.segments);
+        let media = segments.flat_map(|segment| segment.init.as_deref().into_iter().chain([&segment.at]));
+        let playlists = self.playlists.iter().map(|(url, _)| url);
+        playlists.chain(media.map(|reference| &reference.url)).map(String::as_str)
+    }
+}
+
+/// What a manifest may still expand to.
+struct Room {
+    references: usize,
+    url_bytes: usize,
+}
+
+impl Room {
+    fn resolve(&mut self, base: &str, reference: &str) -> Result<String, Broken> {
+        let left =
+            self.references.checked_sub(1).zip(self.url_bytes.checked_sub(base.len() + reference.len()));
+        (self.references, self.url_bytes) = left.ok_or(Broken("it names too many segments"))?;
+        Ok(url::resolve(base, reference))
+    }
+}
+
+fn number<T: std::str::FromStr>(text: &str) -> Result<T, Broken> {
+    text.trim().parse().map_err(|_| Broken("it has an invalid number"))
+}
+
+/// At most a year, so that sums stay finite.
+fn seconds(seconds: f64) -> Result<f64, Broken> {
+    (0.0..32e6).contains(&seconds).then_some(seconds).ok_or(Broken("it has an invalid duration"))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn gzip(bytes: &[u8]) -> Vec<u8> {
+        let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+        encoder.write_all(bytes).unwrap();
+        encoder.finish().unwrap()
+    }
+
+    #[test]
+    fn it_reads_alike_however_it_was_saved_or_sent() {
+        for sample in [hls::tests::SAMPLE, dash::tests::SAMPLE] {
+            let marked = format!("\u{feff}{}", sample.replace('\n', "\r\n"));
+            let utf16: Vec<u8> = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
+            for bytes in [gzip(marked.as_bytes()), utf16, marked.into_bytes()] {
+                assert_eq!(
+                    Manifest::read(&bytes, "/a").unwrap(),
+                    Manifest::read(sample.as_bytes(), "/a").unwrap()
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn nothing_expands_without_bound() {
+        let template = r#"<MPD mediaPresentationDuration="P300D"><Period><AdaptationSet><Representation>
+            <SegmentTemplate media="$Number$" duration="1"/></Representation></AdaptationSet></Period></MPD>"#;
+        for (bytes, why) in [
+            (gzip(&vec![b'#'; 2 * MAX_BYTES]), "it is larger than 8 MiB"),
+            (template.into(), "it names too many segments"),
+            ("<a>".repeat(100_000).into(), "it has too many elements, or nests them too deeply"),
+        ] {
+            assert_eq!(Manifest::read(&bytes, "/a"), Err(Broken(why)));
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(1024))]
+
+        #[test]
+        fn a_damaged_manifest_is_broken_or_sane(
+            sample in prop::sample::select(&[hls::tests::SAMPLE, dash::tests::SAMPLE]),
+            edits in prop::collection::vec((any::<prop::sample::Index>(), 0usize..9, "[-0-9@$%\"<>/=,é\n]{0,3}|9{19,20}"), 1..4),
+        ) {
+            let mut bytes = sample.as_bytes().to_vec();
+            for (at, removed, added) in edits {
+                let at = at.index(bytes.len());
+                bytes.splice(at..bytes.len().min(at + removed), added.bytes());
+            }
+            let tracks = Manifest::read(&bytes, "/a/b").unwrap_or_default().tracks;
+            for segment in tracks.iter().flat_map(|track| track.segments.iter().chain(&track.parts)) {
+                prop_assert!(segment.seconds >= 0.0 && segment.at.range.as_ref().is_none_or(|range| !range.is_empty()));
+            }
+        }
+    }
+}

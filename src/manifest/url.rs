@@ -1,0 +1,79 @@
+//! References between URLs, as in RFC 3986, section 5.2.
+
+/// The scheme and the authority, which may be empty, and the rest.
+pub fn split_site(url: &str) -> (&str, &str) {
+    let scheme = url
+        .find([':', '/', '?'])
+        .filter(|&end| end > 0 && url[end..].starts_with(':'))
+        .map_or(0, |end| end + 1);
+    match url[scheme..].strip_prefix("//") {
+        Some(rest) => url.split_at(scheme + 2 + rest.find(['/', '?']).unwrap_or(rest.len())),
+        None => url.split_at(scheme),
+    }
+}
+
+fn split_query(rest: &str) -> (&str, &str) {
+    rest.split_at(rest.find('?').unwrap_or(rest.len()))
+}
+
+/// Without the fragment. `base` may be a path, and then a relative `reference` gives a path.
+pub fn resolve(base: &str, reference: &str) -> String {
+    let (site, rest) = split_site(reference.trim().split('#').next().unwrap_or_default());
+    let ((base_site, base_rest), (path, query)) = (split_site(base), split_query(rest));
+    let (base_path, base_query) = split_query(base_rest);
+    match site {
+        "" if path.is_empty() => {
+            format!("{base_site}{base_path}{}", if query.is_empty() { base_query } else { query })
+        }
+        "" if path.starts_with('/') => format!("{base_site}{}{query}", without_dots(path)),
+        "" => {
+            let directory = base_path.rsplit_once('/').map_or("", |(directory, _)| directory);
+            format!("{base_site}{}{query}", without_dots(&format!("{directory}/{path}")))
+        }
+        _ if site.starts_with("//") => {
+            format!(
+                "{}:{site}{}{query}",
+                base_site.split_once(':').map_or("http", |it| it.0),
+                without_dots(path)
+            )
+        }
+        _ if site.ends_with(':') => format!("{site}{rest}"),
+        _ => format!("{site}{}{query}", without_dots(path)),
+    }
+}
+
+fn without_dots(path: &str) -> String {
+    let mut kept = Vec::new();
+    for segment in path.split('/').skip(1) {
+        match segment {
+            "." => {}
+            ".." => _ = kept.pop(),
+            _ => kept.push(segment),
+        }
+    }
+    kept.extend((path.ends_with("/.") || path.ends_with("/..")).then_some(""));
+    format!("/{}", kept.join("/"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn references() {
+        for (reference, expected) in [
+            ("d.ts?t=1#f", "/a/b/d.ts?t=1"),
+            ("./x/../../d", "/a/d"),
+            ("../../../d/.", "/d/"),
+            ("/d?u=http://x/../y", "/d?u=http://x/../y"),
+            ("?y", "/a/b/c?y"),
+            ("", "/a/b/c?q/r"),
+            ("//h/d", "http://h/d"),
+            ("https://h:1", "https://h:1/"),
+            ("data:a/../b", "data:a/../b"),
+        ] {
+            assert_eq!(resolve("/a/b/c?q/r", reference), expected);
+        }
+        assert_eq!(resolve("https://h/a/b", "c"), "https://h/a/c");
+    }
+}

@@ -1,0 +1,202 @@
+//! Predicts from names alone: learns which of their numbers advances, and by what step.
+//!
+//! A *series* is a name with one of its numbers left open, such as one rendition's segments. A *family* is a
+//! name with all of them left open. What a few series have shown holds for their family, so a new title or
+//! rendition is predicted from its first segment. Nothing depends on who asks.
+
+use std::ops::Range;
+
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+/// Only so many numbers are looked at, from the end of a name.
+const MAX_FIELDS: usize = 6;
+
+/// How many viewers at different places in one series can be followed.
+const PLACES: usize = 16;
+
+/// A score goes up with each request that takes the step, and down with each that does not.
+const MAX_SCORE: u8 = 8;
+/// The step has been seen twice.
+const LIKELY: u8 = 2;
+/// Enough to predict even after a request that did not take it, such as a seek.
+const SURE: u8 = 4;
+
+#[derive(Clone, Copy, Default)]
+struct Habit {
+    key: u64,
+    step: u64,
+    score: u8,
+}
+
+impl Habit {
+    fn observe(&mut self, step: u64) {
+        match (step == self.step && step > 0, self.score) {
+            (true, score) => self.score = (score + 1).min(MAX_SCORE),
+            (false, 0 | 1) => (self.step, self.score) = (step, (step > 0).into()),
+            (false, score) => self.score = score - 1,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+struct Series {
+    habit: Habit,
+    /// The latest first.
+    places: [u64; PLACES],
+    known: usize,
+}
+
+impl Series {
+    /// The step that `value` has taken, which is 0 for one back; `None` if it is the first or a repeat.
+    fn observe(&mut self, value: u64, family_step: u64) -> Option<u64> {
+        let places = &self.places[..self.known];
+        let place_before =
+            |step: u64| places.iter().position(|&place| step > 0 && value.checked_sub(step) == Some(place));
+        let from = place_before(self.habit.step).or_else(|| place_before(family_step));
+        if from.is_none() && places.contains(&value) {
+            return None;
+        }
+        let step = places.get(from.unwrap_or(0)).map(|&place| value.saturating_sub(place));
+        step.inspect(|&step| self.habit.observe(step));
+        self.known = (self.known + usize::from(from.is_none())).min(PLACES);
+        self.places[..=from.unwrap_or(self.known - 1)].rotate_right(1);
+        self.places[0] = value;
+        step
+    }
+}
+
+/// Two tables of a fixed size. A new key takes the slot of whichever had it.
+pub struct Numbers {
+    series: Box<[Series]>,
+    families: Box<[Habit]>,
+}
+
+pub struct Guess {
+    field: Range<usize>,
+    value: u64,
+    step: u64,
+    /// Whether this name has followed another.
+    pub continues: bool,
+}
+
+impl Guess {
+    /// The name so many steps after `name`, unless its number would pass 64 bits.
+    pub fn after(&self, name: &str, steps: u64) -> Option<String> {
+        let value = self.value.checked_add(self.step.checked_mul(steps)?)?;
+        Some(format!(
+            "{}{value:0width$}{}",
+            &name[..self.field.start],
+            &name[self.field.end..],
+            width = self.field.len()
+        ))
+    }
+}
+
+impl Numbers {
+    pub fn new(bytes: usize) -> Self {
+        let slots = (bytes / (size_of::<Series>() + size_of::<Habit>())).max(1);
+        Self { series: vec![Series::default(); slots].into(), families: vec![Habit::default(); slots].into() }
+    }
+
+    pub fn observe(&mut self, name: &str) -> Option<Guess> {
+        let bytes = name.as_bytes();
+        let words = bytes.split(u8::is_ascii_digit).filter(|word| !word.is_empty());
+        let family = words.fold(0, |hash, word| xxh3_64_with_seed(word, hash));
+        let mut best = None;
+        for (nth, field) in (1..).zip(fields(bytes)) {
+            let Ok(value) = name[field.clone()].parse() else { continue };
+            let key = xxh3_64_with_seed(&bytes[field.end..], xxh3_64_with_seed(&bytes[..field.start], 0));
+            let family = slot(&mut self.families, family.wrapping_add(nth), |habit| habit);
+            let series = slot(&mut self.series, key, |series| &mut series.habit);
+            let step = series.observe(value, family.step);
+            step.inspect(|&step| family.observe(step));
+
+            let is_good = |habit: &Habit| habit.score >= if step == Some(habit.step) { LIKELY } else { SURE };
+            if let Some(habit) = [series.habit, *family].into_iter().find(is_good) {
+                best = Some(Guess { field, value, step: habit.step, continues: step == Some(habit.step) });
+                // Segments are numbered after titles and renditions, so the last number that advances is theirs.
+                break;
+            }
+        }
+        best
+    }
+}
+
+fn slot<T: Default>(table: &mut [T], key: u64, habit: fn(&mut T) -> &mut Habit) -> &mut T {
+    let slot = &mut table[(key % table.len() as u64) as usize];
+    if habit(slot).key != key {
+        *slot = T::default();
+        habit(slot).key = key;
+    }
+    slot
+}
+
+/// The runs of digits, the last first.
+fn fields(name: &[u8]) -> impl Iterator<Item = Range<usize>> {
+    let mut rest = name.len();
+    let next = move || {
+        let end = name[..rest].iter().rposition(u8::is_ascii_digit)? + 1;
+        rest = name[..end].iter().rposition(|byte| !byte.is_ascii_digit()).map_or(0, |before| before + 1);
+        Some(rest..end)
+    };
+    std::iter::from_fn(next).take(MAX_FIELDS)
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::SmallRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    fn next_after<S: AsRef<str>>(
+        numbers: &mut Numbers,
+        names: impl IntoIterator<Item = S>,
+    ) -> Option<String> {
+        names.into_iter().map(|name| numbers.observe(name.as_ref())?.after(name.as_ref(), 1)).last()?
+    }
+
+    #[test]
+    fn three_names_of_a_real_packager_tell_the_fourth() {
+        for (pattern, first, step, width) in [
+            ("/film/720p/seg-#-v1-a1.ts", 7u64, 1, 1),
+            ("/chunk-stream0-#.m4s", 97, 1, 5),
+            ("/a.ism/QualityLevels(400000)/Fragments(video=#)", 0, 20_000_000, 1),
+            ("/2026/12/21/#/media_w123.mp4?v=3", 4_294_967_294, 1, 1),
+            ("/part?segment=#&q=1080", u64::MAX - 3, 1, 1),
+        ] {
+            let name = |nth: u64| pattern.replace('#', &format!("{:0width$}", first + nth * step));
+            assert_eq!(next_after(&mut Numbers::new(1 << 20), (0..3).map(name)), Some(name(3)));
+        }
+    }
+
+    #[test]
+    fn there_is_no_name_past_64_bits() {
+        let names = (u64::MAX - 5..=u64::MAX).map(|number| format!("/{number}.ts"));
+        assert_eq!(next_after(&mut Numbers::new(1 << 20), names), None);
+        assert_eq!(
+            next_after(&mut Numbers::new(1 << 20), (1..9).map(|it| format!("/9999999999999999999{it}"))),
+            None
+        );
+    }
+
+    #[test]
+    fn interleaved_viewers_seeks_and_new_renditions_are_followed() {
+        let numbers = &mut Numbers::new(1 << 20);
+        let interleaved = (0..5).chain((0..10).flat_map(|nth| [5 + nth, 500 + nth, 90 + nth]));
+        assert_eq!(
+            next_after(numbers, interleaved.map(|it| format!("/7/360p/{it}.ts"))).unwrap(),
+            "/7/360p/100.ts"
+        );
+        assert_eq!(next_after(numbers, ["/7/360p/300.ts"]).unwrap(), "/7/360p/301.ts");
+        assert_eq!(next_after(numbers, ["/8/720p/41.ts"]).unwrap(), "/8/720p/42.ts");
+    }
+
+    #[test]
+    fn a_catalog_of_numbered_films_is_left_alone() {
+        let (mut numbers, mut random) = (Numbers::new(1 << 20), SmallRng::seed_from_u64(1));
+        let guesses =
+            (0..10_000).filter_map(|_| numbers.observe(&format!("/videos/{}", random.random_range(0..3000))));
+        assert!(guesses.count() < 100);
+    }
+}

@@ -1,0 +1,134 @@
+//! A viewer of HLS or DASH: fetches whole segments while its buffer has room, and switches renditions.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rand::RngExt;
+use rand::rngs::SmallRng;
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::client::Fault;
+use super::player::Player;
+use super::presentation::{Presentation, Rendition};
+use super::tally::Tally;
+use super::viewer::Audience;
+use crate::manifest::{Reference, Segment};
+
+/// A live viewer starts so many segments from the end (RFC 8216, section 6.3.3).
+const LIVE_DELAY_SEGMENTS: usize = 3;
+
+/// A live playlist that has not moved for this long is an error.
+const LIVE_PATIENCE: Duration = Duration::from_secs(30);
+
+/// One group's place in the title.
+struct Lane {
+    renditions: Vec<Rendition>,
+    current: usize,
+    /// The number of the last segment that it fetched.
+    last: Option<u64>,
+    init: Option<Arc<Reference>>,
+    fetched_seconds: f64,
+}
+
+impl Lane {
+    /// Fetches the next segment, and returns how long it plays; `None` at the end.
+    async fn advance(&mut self, title: &mut Presentation<'_>) -> Result<Option<f64>, Fault> {
+        let Some(segment) = self.next(title).await? else { return Ok(None) };
+        if let Some(init) = segment.init.filter(|init| self.init.replace(init.clone()).as_ref() != Some(init))
+        {
+            title.fetch(&init).await?;
+        }
+        title.fetch(&segment.at).await?;
+        self.fetched_seconds += segment.seconds;
+        Ok(Some(segment.seconds))
+    }
+
+    async fn next(&mut self, title: &mut Presentation<'_>) -> Result<Option<Segment>, Fault> {
+        let (rendition, began) = (&self.renditions[self.current], Instant::now());
+        let mut has_reloaded = false;
+        loop {
+            let (track, is_live) = title.track(rendition).await?;
+            let segments = &track.segments;
+            let next = match self.last {
+                None => {
+                    segments.get(if is_live { segments.len().saturating_sub(LIVE_DELAY_SEGMENTS) } else { 0 })
+                }
+                Some(last) => segments.iter().find(|segment| segment.number > last),
+            };
+            if next.is_some() || !is_live {
+                self.last = next.map(|segment| segment.number).or(self.last);
+                return Ok(next.cloned());
+            }
+            if began.elapsed() > LIVE_PATIENCE {
+                return Err(Fault::Failed("a live manifest lists no new segment".into()));
+            }
+            let half_a_segment =
+                Duration::from_secs_f64(segments.last().map_or(1.0, |it| it.seconds.clamp(0.1, 20.0)) / 2.0);
+            if std::mem::replace(&mut has_reloaded, true) {
+                sleep(half_a_segment).await;
+            }
+            title.forget(rendition);
+        }
+    }
+
+    /// Goes to the segment that plays at `share` of the title.
+    async fn seek(&mut self, title: &mut Presentation<'_>, share: f64) -> Result<(), Fault> {
+        let segments = &title.track(&self.renditions[self.current]).await?.0.segments;
+        let before = ((segments.len() as f64 * share) as usize).checked_sub(1);
+        (self.last, self.fetched_seconds) = (before.map(|before| segments[before].number), 0.0);
+        Ok(())
+    }
+}
+
+pub async fn watch(
+    mut title: Presentation<'_>,
+    audience: Audience,
+    random: &mut SmallRng,
+    tally: &Tally,
+) -> Result<(), Fault> {
+    let lane = |renditions: &Vec<Rendition>| Lane {
+        current: random.random_range(0..renditions.len()),
+        renditions: renditions.clone(),
+        last: None,
+        init: None,
+        fetched_seconds: 0.0,
+    };
+    let mut lanes: Vec<_> = title.groups.iter().map(lane).collect();
+    let Some((video, others)) = lanes.split_first_mut() else { return Ok(()) };
+    let (track, is_live) = title.track(&video.renditions[video.current]).await?;
+    let length = track.segments.len().max(1);
+    let gives_up = !is_live && random.random_bool(audience.abandon);
+    let patience = if gives_up { random.random_range(1..=length) } else { usize::MAX };
+
+    let mut player = Player::new(audience.buffer);
+    for _ in 0..patience {
+        let Some(seconds) = video.advance(&mut title).await? else { break };
+        for lane in others.iter_mut() {
+            while lane.fetched_seconds < video.fetched_seconds && lane.advance(&mut title).await?.is_some() {}
+        }
+        if player.runs_dry().is_some_and(|runs_dry| runs_dry < Instant::now()) {
+            tally.count_stall();
+            player.stall();
+        }
+        sleep_until(player.receive(Duration::from_secs_f64(seconds.min(1e6)), Instant::now())).await;
+
+        let mut happens = |mean: f64| random.random_bool((mean / length as f64).min(1.0));
+        let [pauses, switches, seeks] =
+            [audience.pauses, audience.switches, audience.seeks].map(&mut happens);
+        if pauses && !is_live {
+            player.pause(audience.pause);
+        }
+        if switches && video.renditions.len() > 1 {
+            video.current =
+                (video.current + random.random_range(1..video.renditions.len())) % video.renditions.len();
+        }
+        if seeks && !is_live {
+            let share = random.random();
+            for lane in others.iter_mut().chain([&mut *video]) {
+                lane.seek(&mut title, share).await?;
+            }
+            player = Player::new(audience.buffer);
+        }
+    }
+    Ok(())
+}
