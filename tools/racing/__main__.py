@@ -8,12 +8,13 @@ import json
 import os
 import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from . import servers, table, workloads
+from . import paced, servers, table, workloads
 from .process import RaceError, Server
 from .workloads import Result, Track
 
@@ -26,6 +27,13 @@ COLD_RAM_MIB, COLD_DISK_MIB = 128, 6144
 
 def arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="tools/race", description=__doc__)
+    parser.add_argument(
+        "contest",
+        nargs="?",
+        default="speed",
+        choices=CONTESTS,
+        help="speed (the default): throughput; wait: paced viewers' time to first byte",
+    )
     parser.add_argument("--runs", type=int, default=5, choices=range(1, 101), metavar="N", help="default: 5")
     parser.add_argument(
         "--seconds", type=int, default=3, choices=range(1, 61), metavar="N", help="of a hot run; default: 3"
@@ -47,7 +55,7 @@ class Race:
         self.options, self.directory = options, directory
         self.server_core, self.client_core = cores[0], cores[-1]
 
-    def run(self) -> table.Results:
+    def speed(self) -> tuple[object, str]:
         results: table.Results = {
             workload: {} for workload in WORKLOADS if workload in self.options.workloads
         }
@@ -57,7 +65,19 @@ class Race:
                     if workload in results:
                         results[workload].setdefault(name, []).append(result)
                         print(f"round {number}: {workload}, {name}: {result.gbps:.1f} Gb/s", file=sys.stderr)
-        return results
+        return table.as_json(results), table.as_markdown(results)
+
+    def wait(self) -> tuple[object, str]:
+        waits: dict[str, list[paced.Wait]] = {name: [] for name in paced.CONTESTANTS}
+        disk = workloads.ceiling(self.directory, self.server_core)
+        print(f"the disk reads {disk.gbps:.1f} Gb/s", file=sys.stderr)
+        with paced.origin(self.directory, self.client_core) as origin:
+            for number in range(1, self.options.runs + 1):
+                for name, start in paced.CONTESTANTS.items():
+                    with self._server(name, start, origin, COLD_RAM_MIB, COLD_DISK_MIB) as server:
+                        waits[name].append(paced.measure(server, origin, self.client_core, disk.gbps))
+                    print(f"round {number}: {name}: {waits[name][-1].p50_ms:.2f} ms", file=sys.stderr)
+        return {name: [*map(asdict, runs)] for name, runs in waits.items()}, table.waits_as_markdown(waits)
 
     def _round(self, origin: Server) -> Iterator[tuple[str, str, Result]]:
         wanted = self.options.workloads
@@ -74,10 +94,21 @@ class Race:
 
     @contextmanager
     def _track(self, name: str, origin: Server, ram_mib: int, disk_mib: int) -> Iterator[Track]:
-        with TemporaryDirectory(prefix=f"{name}-", dir=self.directory) as directory:
+        with self._server(name, servers.CONTESTANTS[name], origin, ram_mib, disk_mib) as server:
+            yield Track(server, origin, self.client_core)
+
+    @contextmanager
+    def _server(
+        self, name: str, start: servers.Start, origin: Server, ram_mib: int, disk_mib: int
+    ) -> Iterator[Server]:
+        with TemporaryDirectory(prefix=f"{name.partition(',')[0]}-", dir=self.directory) as directory:
             setup = servers.Setup(Path(directory), self.server_core, origin.port, ram_mib, disk_mib)
-            with servers.CONTESTANTS[name](setup) as server:
-                yield Track(server, origin, self.client_core)
+            with start(setup) as server:
+                yield server
+
+
+# Each gives its results for JSON, and as a table.
+CONTESTS: dict[str, Callable[[Race], tuple[object, str]]] = {"speed": Race.speed, "wait": Race.wait}
 
 
 def main() -> None:
@@ -85,12 +116,12 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with TemporaryDirectory(prefix="forebay-race-", dir=options.dir.resolve()) as directory:
-            results = Race(options, Path(directory)).run()
+            results, text = CONTESTS[options.contest](Race(options, Path(directory)))
     except (RaceError, OSError) as error:
         sys.exit(f"error: {error}")
     except KeyboardInterrupt:
         sys.exit("interrupted")
-    print(json.dumps(table.as_json(results), indent=2) if options.json else table.as_markdown(results))
+    print(json.dumps(results, indent=2) if options.json else text)
 
 
 main()

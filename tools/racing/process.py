@@ -27,6 +27,13 @@ def pinned(core: int, command: Sequence[object]) -> list[str]:
     return ["taskset", "-c", str(core), *map(str, command)]
 
 
+def output_of(core: int, command: Sequence[object]) -> str:
+    run = subprocess.run(pinned(core, command), capture_output=True, text=True, timeout=600, check=False)
+    if run.returncode != 0:
+        raise RaceError(f"{command[0]} failed: {run.stderr}{run.stdout}")
+    return run.stdout
+
+
 @dataclass(frozen=True)
 class Server:
     pid: int

@@ -1,7 +1,7 @@
 """The contestants, each with one worker on one core and the same RAM and disk, and their origin."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +11,8 @@ from .process import Server, free_port, running
 MIB = 1 << 20
 SEGMENT_BYTES = MIB
 SMALL_BYTES = 8 << 10
+
+FOREBAY = Path(os.environ.get("CARGO_TARGET_DIR", "target"), "release/forebay")
 
 Running = AbstractContextManager[Server]
 
@@ -22,6 +24,9 @@ class Setup:
     origin_port: int
     ram_mib: int
     disk_mib: int
+
+
+Start = Callable[[Setup], Running]
 
 
 def _nginx(directory: Path, core: int, port: int, http: str) -> Running:
@@ -65,9 +70,8 @@ def origin_bytes(server: Server) -> int:
     return sum(map(int, (server.directory / "bytes.log").read_text().split()))
 
 
-def forebay(setup: Setup) -> Running:
+def forebay(setup: Setup, variables: Mapping[str, str] | None = None) -> Running:
     port = free_port()
-    binary = Path(os.environ.get("CARGO_TARGET_DIR", "target"), "release/forebay")
     flags = {
         "origin": f"http://127.0.0.1:{setup.origin_port}",
         "listen": f"127.0.0.1:{port}",
@@ -77,8 +81,8 @@ def forebay(setup: Setup) -> Running:
         "ram": f"{setup.ram_mib}MiB",
         "workers": 1,
     }
-    command = [binary, "serve", *(f"--{flag}={value}" for flag, value in flags.items())]
-    return running(command, setup.core, port, setup.directory)
+    command = [FOREBAY, "serve", *(f"--{flag}={value}" for flag, value in flags.items())]
+    return running(command, setup.core, port, setup.directory, variables)
 
 
 def nginx(setup: Setup) -> Running:
@@ -140,7 +144,7 @@ def traffic_server(setup: Setup) -> Running:
     return running(["traffic_server"], setup.core, port, directory, variables)
 
 
-CONTESTANTS: dict[str, Callable[[Setup], Running]] = {
+CONTESTANTS: dict[str, Start] = {
     "forebay": forebay,
     "nginx": nginx,
     "varnish": varnish,

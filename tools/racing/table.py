@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import asdict
 from statistics import median
 
+from .paced import Wait
 from .workloads import Result
 
 CEILING = "fio"
@@ -36,6 +37,21 @@ def as_markdown(results: Results) -> str:
     rows = [["Workload", "Server", "Median", "Range", "CPU s/GB", "p99 ms", "RSS MiB", "Note"]]
     for workload, servers in results.items():
         rows += [_row(workload, name, runs, _ratio(workload, servers)) for name, runs in servers.items()]
+    return aligned(rows)
+
+
+def waits_as_markdown(waits: dict[str, list[Wait]]) -> str:
+    def spread(values: list[float]) -> str:
+        return f"{median(values):.2f} ({min(values):.2f}–{max(values):.2f})"
+
+    rows = [["Server", "First byte, median ms", "p99 ms", "Stalls"]]
+    for name, runs in waits.items():
+        times = spread([run.p50_ms for run in runs]), spread([run.p99_ms for run in runs])
+        rows.append([name, *times, str(sum(run.stalls for run in runs))])
+    return aligned(rows)
+
+
+def aligned(rows: list[list[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, ["-" * width for width in widths])
     return "\n".join(f"| {' | '.join(map(str.ljust, row, widths))} |" for row in rows)

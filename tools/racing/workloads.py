@@ -2,13 +2,12 @@
 
 import json
 import os
-import subprocess
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from .process import RaceError, Server, pinned
+from .process import RaceError, Server, output_of
 from .servers import SEGMENT_BYTES, origin_bytes
 
 CONNECTIONS = 32
@@ -47,7 +46,7 @@ class Track:
         command = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{seconds or 120}s", "--timeout", "30s", "-s", script]
         command += [f"http://127.0.0.1:{server.port}", "--", prefix, objects, "random" if seconds else "once"]
         cpu, read, fetched = server.cpu_seconds(), server.device_read_bytes(), origin_bytes(self.origin)
-        run = json.loads(_output(self.client_core, command).splitlines()[-1])
+        run = json.loads(output_of(self.client_core, command).splitlines()[-1])
         if run["errors"] or not run["bytes"]:
             raise RaceError(
                 f"{run['errors']} of {run['requests']} requests to {server.directory.name} failed"
@@ -104,15 +103,8 @@ def ceiling(directory: Path, core: int) -> Result:
         f"--size={COLD_OBJECTS * SEGMENT_BYTES}",
     ]
     command += ["--ioengine=io_uring", "--direct=1", "--rw=randread", "--bs=128k", "--iodepth=32"]
-    report = json.loads(_output(core, [*command, "--output-format=json"]))
+    report = json.loads(output_of(core, [*command, "--output-format=json"]))
     return Result(gbps=report["jobs"][0]["read"]["bw_bytes"] * 8 / 1e9)
-
-
-def _output(core: int, command: list[object] | list[str]) -> str:
-    run = subprocess.run(pinned(core, command), capture_output=True, text=True, timeout=600, check=False)
-    if run.returncode != 0:
-        raise RaceError(f"{command[0]} failed: {run.stderr}{run.stdout}")
-    return run.stdout
 
 
 def _evict_from_page_cache(path: Path) -> None:

@@ -88,8 +88,9 @@ fn batches_of(object: &Object) -> impl Iterator<Item = BatchNo> + use<> {
 #[derive(Default)]
 struct Known {
     object: Option<Arc<Object>>,
-    /// When its head, and each batch, was last handed to a store that did not have it.
-    head_put: Option<Instant>,
+    /// When it was put, and where its head was then. The log may evict a head, and write it anew for that put.
+    puts: Vec<(Instant, Option<Place>)>,
+    /// When each batch was last handed to a store that did not have it.
     batches_put: BTreeMap<BatchNo, Instant>,
 }
 
@@ -107,6 +108,11 @@ impl World {
         self.store.disks[0].has_head_of(object) && self.store.locate(object, batch).is_some()
     }
 
+    fn head_of(&self, object: &Object) -> Option<Place> {
+        let disk = &self.store.disks[0];
+        disk.head_entry(&object.name).filter(|_| disk.has_head_of(object)).map(Place::from)
+    }
+
     fn put(&mut self, name: usize, length: u64, skip: u64, batches: u64) {
         let object = self.known[name].object.clone().unwrap_or_else(|| {
             self.versions += 1;
@@ -119,10 +125,8 @@ impl World {
                 Description::of_own(Default::default()),
             ))
         });
-        let known = &mut self.known[name];
-        if !self.store.disks[0].has_head_of(&object) {
-            known.head_put = Some(Instant::now());
-        }
+        let (head, known) = (self.head_of(&object), &mut self.known[name]);
+        known.puts.push((Instant::now(), head));
         let mut writer = Writer::new(self.store.clone(), object.clone());
         for batch in batches_of(&object).skip(skip as usize).take(batches as usize) {
             let Some(mut buffer) = self.store.swap.allocate_spare(self.store.buffer_bytes(&object, batch))
@@ -193,7 +197,10 @@ impl World {
         let owes = self.rig.index_bytes == ROOMY_INDEX_ENTRIES * INDEX_BYTES_PER_ENTRY
             || ending == Ending::Stop && self.rig.disks[0].state().harmed.is_empty();
         let debts = self.known.iter().map(|known| {
-            let object = known.object.iter().filter(|_| owes && is_settled(known.head_put));
+            let has_settled_head = |object: &&Arc<Object>| {
+                known.puts.iter().all(|&(when, head)| is_settled(Some(when)) || head == self.head_of(object))
+            };
+            let object = known.object.iter().filter(|_| owes).filter(has_settled_head);
             let held =
                 object.flat_map(|object| batches_of(object).filter(|&batch| self.holds(object, batch)));
             held.filter(|batch| is_settled(known.batches_put.get(batch).copied())).collect()

@@ -1,0 +1,83 @@
+"""Paced HLS viewers of titles on the SSD, with the disk half busy: how long they wait for a first byte."""
+
+import json
+import os
+import subprocess
+import time
+import urllib.request
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from . import servers
+from .process import RaceError, Server, free_port, output_of, pinned, running
+from .workloads import MAX_WARMING_PASSES, TOLERATED_MISSES
+
+TITLES = 100
+PACKAGING = ["--renditions=2Mbps,4Mbps", "--segment=2s", "--segments=20"]
+VIEWERS = ["--arrivals=8", "--duration=30s", "--zipf=0", "--line=10Gbps"]
+# About what those viewers read.
+VIEWERS_GBPS = 0.4
+
+CONTESTANTS: dict[str, servers.Start] = {
+    "forebay": servers.forebay,
+    "forebay, prefetch off": partial(servers.forebay, variables={"FOREBAY_PREFETCH_SEGMENTS": "false"}),
+    "trafficserver": servers.traffic_server,
+}
+
+
+@dataclass(frozen=True)
+class Wait:
+    p50_ms: float
+    p99_ms: float
+    stalls: int
+
+
+def origin(directory: Path, core: int) -> servers.Running:
+    port = free_port()
+    command = [servers.FOREBAY, "origin", f"--listen=127.0.0.1:{port}", "--workers=1", *PACKAGING]
+    return running(command, core, port, directory)
+
+
+def _origin_bytes(server: Server) -> int:
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with opener.open(f"http://127.0.0.1:{server.port}/stats", timeout=10) as response:
+        return int(json.load(response)["body_bytes"])
+
+
+@contextmanager
+def _neighbour(directory: Path, core: int, gbps: float) -> Iterator[None]:
+    """Reads the file that measured the disk's ceiling, at random times and at this mean rate."""
+    command = ["fio", "--name=neighbour", f"--filename={directory}/fio", "--readonly", "--time_based"]
+    command += ["--runtime=120", "--ioengine=io_uring", "--direct=1", "--rw=randread", "--bs=1m"]
+    command += ["--iodepth=4", f"--rate={gbps * 1e9 / 8:.0f}", "--rate_process=poisson"]
+    with subprocess.Popen(pinned(core, command), stdout=subprocess.DEVNULL) as process:
+        try:
+            yield
+            if process.poll() is not None:
+                raise RaceError("fio ended before the viewers did")
+        finally:
+            process.terminate()
+
+
+def measure(server: Server, source: Server, core: int, disk_gbps: float) -> Wait:
+    """Stores all titles, and then plays them."""
+
+    def load(*flags: str) -> tuple[Any, float]:
+        command = [servers.FOREBAY, "load", f"http://127.0.0.1:{server.port}", f"--catalog={TITLES}"]
+        fetched = _origin_bytes(source)
+        report = json.loads(output_of(core, [*command, "--format=hls", "--workers=1", "--json", *flags]))
+        return report, (_origin_bytes(source) - fetched) / report["bytes"]
+
+    if not any(load("--once", "--connections=2")[1] < 0.001 for _ in range(MAX_WARMING_PASSES)):
+        raise RaceError(f"{server.directory.name} does not store the titles")
+    os.sync()
+    time.sleep(1)
+    with _neighbour(server.directory.parent, core, disk_gbps / 2 - VIEWERS_GBPS):
+        report, from_origin = load(*VIEWERS)
+    if from_origin > TOLERATED_MISSES:
+        raise RaceError(f"{server.directory.name} fetched {from_origin:.0%} of the titles again")
+    return Wait(report["first_byte_ms"]["p50"], report["first_byte_ms"]["p99"], report["stalls"])
