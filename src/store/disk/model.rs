@@ -251,10 +251,11 @@ impl World {
                     self.read(object, batch).await;
                 }
             }
-            Step::Revalidate(name) => self.known[name]
-                .object
-                .iter()
-                .for_each(|it| self.store.describe(it, (*it.description()).clone())),
+            // As for a viewer, whose hit keeps the old head until the new one is safe.
+            Step::Revalidate(name) => self.known[name].object.iter().for_each(|object| {
+                self.store.touch(object, BatchNo(0));
+                self.store.describe(object, (*object.description()).clone());
+            }),
             Step::Forget(name) => {
                 let forgotten = self.known[name].object.take().inspect(|object| self.store.forget(object));
                 self.forgotten.extend(forgotten.map(|object| (object.identity(), Instant::now())));
