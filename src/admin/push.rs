@@ -133,6 +133,7 @@ async fn push_all(
         pushing.extend(queue.drain(..room).map(|(line, url)| push_one(server, line, url, pacer)));
         let Some((line, url, outcome)) = pushing.next().await else { break };
         let outcome = outcome.and_then(|(bytes, children)| {
+            let mut outcome = Ok(bytes);
             for child in
                 children.iter().map(|child| crate::manifest::url::resolve(&format!("{}/", url.site), child))
             {
@@ -140,11 +141,14 @@ async fn push_all(
                     return Err(format!("manifests name more than {MAX_URLS} URLs"));
                 }
                 if named.insert(xxhash_rust::xxh3::xxh3_128(child.as_bytes())) {
-                    queue.push_back((line, child.parse()?));
+                    match child.parse() {
+                        Ok(child) => queue.push_back((line, child)),
+                        Err(why) => outcome = Err(format!("among its URLs: {why}")),
+                    }
                     pacer.urls.fetch_add(1, Relaxed);
                 }
             }
-            Ok(bytes)
+            outcome
         });
         *if outcome.is_ok() { &mut stored } else { &mut failed } += 1;
         let url = format!("{}{}", url.site, url.target);
@@ -163,7 +167,9 @@ async fn push_one(server: &Server, line: usize, url: TypedUrl, pacer: &Pacer) ->
     let push = async {
         let (mut bytes, mut named) = (0, Vec::new());
         for target in server.routes.targets_of(&url)? {
-            let (length, urls) = server.push(target, |bytes| pacer.take(bytes)).await?;
+            let (length, urls) = server
+                .push(target, url.host.as_deref().unwrap_or_default(), |bytes| pacer.take(bytes))
+                .await?;
             bytes += length;
             named.extend(urls);
         }

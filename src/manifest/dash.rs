@@ -10,8 +10,23 @@ use super::{Broken, Manifest, Reference, Room, Segment, Track, number, seconds};
 
 const MAX_REPRESENTATIONS: usize = 1024;
 
+/// Those that are read.
+const ELEMENTS: [&str; 11] = [
+    "MPD",
+    "Period",
+    "AdaptationSet",
+    "Representation",
+    "BaseURL",
+    "SegmentTemplate",
+    "SegmentList",
+    "SegmentTimeline",
+    "S",
+    "SegmentURL",
+    "Initialization",
+];
+
 pub fn read(text: &str, url: &str, room: &mut Room) -> Result<Manifest, Broken> {
-    let mpd = Some(Element::read(text)?)
+    let mpd = Some(Element::read(text, &ELEMENTS, 3 * room.references)?)
         .filter(|root| root.name == "MPD")
         .ok_or(Broken("it is XML, and not an MPD"))?;
     let time = |element: &Element, name| element.attribute(name).map(duration).transpose();
@@ -122,6 +137,7 @@ impl Representation<'_> {
             return Ok(vec![Segment { at, number: 1, seconds: self.length.unwrap_or(0.0), init }]);
         }
         let (mut segments, last) = (Vec::new(), rule.number("endNumber", u64::MAX)?);
+        let media = rule.attribute("media").unwrap_or_default();
         for (start, ticks, count) in self.stretches(rule, scale, listed.is_some())? {
             for nth in 0..count {
                 values.time = start.saturating_add(nth.saturating_mul(ticks));
@@ -129,16 +145,16 @@ impl Representation<'_> {
                     Some(Some(it)) => {
                         self.reference(room, it.attribute("media"), it.attribute("mediaRange"))?
                     }
-                    None if values.number <= last => self.reference(
-                        room,
-                        Some(&template::fill(rule.attribute("media").unwrap_or_default(), values)?),
-                        None,
-                    )?,
+                    None if values.number <= last => {
+                        room.spend(0, media.len())?;
+                        self.reference(room, Some(&template::fill(media, values)?), None)?
+                    }
                     _ => return Ok(segments),
                 };
                 segments.push(Segment {
                     at,
-                    number: values.number,
+                    // A sliding timeline need not keep `startNumber` up to date.
+                    number: if media.contains("$Time") { values.time } else { values.number },
                     seconds: seconds(ticks as f64 / scale)?,
                     init: init.clone(),
                 });
@@ -250,6 +266,7 @@ pub mod tests {
         assert_eq!(urls[0], ["/media/v-009.m4s?a=$&b", "/media/v-010.m4s?a=$&b", "/media/v-011.m4s?a=$&b"]);
         assert_eq!(urls[1], ["/media/5", "/media/15", "/media/25", "/media/38"]);
         assert_eq!((&urls[2][..], tracks[2].group), (&["/a.mp4?x&y", "/b.mp4"][..], 1));
+        assert_eq!(tracks[1].segments.iter().map(|it| it.number).collect::<Vec<_>>(), [5, 15, 25, 38]);
         let inits = tracks
             .iter()
             .map(|track| track.segments[0].init.as_deref().map(|it| (&*it.url, it.range.clone())).unwrap());

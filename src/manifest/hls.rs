@@ -121,21 +121,27 @@ fn byte_range(text: &str, follows: Option<u64>) -> Result<Range<u64>, Broken> {
 }
 
 /// One that the playlist defines, or takes from its own query.
-fn variable<'a>(definition: &'a str, base: &'a str) -> Option<(String, &'a str)> {
+fn variable<'a>(definition: &'a str, base: &'a str) -> Option<(&'a str, &'a str)> {
     let from_query = |name: &'a str| {
         let mut parameters = base.split_once('?')?.1.split('&');
         Some((name, parameters.find_map(|parameter| parameter.strip_prefix(name)?.strip_prefix('='))?))
     };
     let own = attribute(definition, "NAME").zip(attribute(definition, "VALUE"));
-    let (name, value) = own.or_else(|| from_query(attribute(definition, "QUERYPARAM")?))?;
-    Some((format!("{{${name}}}"), value))
+    own.or_else(|| from_query(attribute(definition, "QUERYPARAM")?))
 }
 
-fn substitute(uri: &str, variables: &[(String, &str)]) -> Result<String, Broken> {
-    variables.iter().try_fold(uri.to_owned(), |uri, (name, value)| {
-        let fits = uri.len() + uri.matches(name).count() * value.len() <= MAX_LINE_BYTES;
-        fits.then(|| uri.replace(name, value)).ok_or(Broken("a URI is too long"))
-    })
+/// In one pass: a variable's value is not searched for variables.
+fn substitute(mut rest: &str, variables: &[(&str, &str)]) -> Result<String, Broken> {
+    let mut uri = String::new();
+    while let Some((before, (name, after))) =
+        rest.split_once("{$").and_then(|(before, rest)| Some((before, rest.split_once('}')?)))
+    {
+        let value = variables.iter().find(|variable| variable.0 == name).map(|variable| variable.1);
+        uri.extend([before, value.ok_or(Broken("it uses a variable that it does not define itself"))?]);
+        rest = after;
+        (uri.len() <= MAX_LINE_BYTES).then_some(()).ok_or(Broken("a URI is too long"))?;
+    }
+    Ok(uri + rest)
 }
 
 #[cfg(test)]
@@ -172,6 +178,12 @@ all.mp4
             tracks[0].parts.iter().map(|it| &*it.at.url).collect::<Vec<_>>(),
             ["/a/p1.m4s?t=1,2", "https://h/p2.m4s"]
         );
+    }
+
+    #[test]
+    fn a_variable_is_replaced_once_and_must_be_known() {
+        assert_eq!(substitute("{$a}/{$b}{", &[("a", "{$b}"), ("b", "1")]).unwrap(), "{$b}/1{");
+        assert!(substitute("{$imported}/a.ts", &[]).is_err());
     }
 
     #[test]

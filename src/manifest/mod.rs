@@ -7,6 +7,7 @@ mod template;
 pub mod url;
 mod xml;
 
+use std::collections::BTreeMap;
 use std::io::Read;
 use std::ops::Range;
 use std::sync::Arc;
@@ -15,8 +16,9 @@ use std::sync::Arc;
 pub const MAX_BYTES: usize = 8 << 20;
 
 /// A short manifest can stand for any number of segments, so these bound what it expands to.
-const MAX_REFERENCES: usize = 200_000;
-const MAX_URL_BYTES: usize = 32 << 20;
+pub const MAX_REFERENCES: usize = 200_000;
+/// On average, with its base and its template.
+const BYTES_PER_REFERENCE: usize = 512;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Reference {
@@ -72,6 +74,11 @@ impl Manifest {
 
     /// `bytes` may be compressed with gzip or zlib, and be UTF-8 or UTF-16. `url` may be a path.
     pub fn read(bytes: &[u8], url: &str) -> Result<Self, Broken> {
+        Self::read_at_most(MAX_REFERENCES, bytes, url)
+    }
+
+    /// Time and memory are in proportion to `references`.
+    pub fn read_at_most(references: usize, bytes: &[u8], url: &str) -> Result<Self, Broken> {
         let inflate = |decoder: &mut dyn Read| {
             let mut plain = Vec::new();
             decoder
@@ -90,11 +97,23 @@ impl Manifest {
             return Err(Broken("it is larger than 8 MiB"));
         }
         let (text, ..) = encoding_rs::UTF_8.decode(bytes);
-        let mut room = Room { references: MAX_REFERENCES, url_bytes: MAX_URL_BYTES };
+        let mut room = Room { references, url_bytes: references * BYTES_PER_REFERENCE };
         match text.trim_start() {
             text if text.starts_with("#EXTM3U") => hls::read(text, url, &mut room),
             text if text.starts_with('<') => dash::read(text, url, &mut room),
             _ => Err(Broken("it is neither HLS nor DASH")),
+        }
+    }
+
+    /// Tells whether a URL is the title's own, and not an advertisement or `data:`. It is if it is a path,
+    /// or on `own_host`, or on the host that this manifest names most.
+    pub fn is_own<'a>(&'a self, own_host: &'a str) -> impl Fn(&str) -> bool {
+        let mut counts = BTreeMap::<_, usize>::new();
+        self.urls().filter_map(url::host_in).for_each(|host| *counts.entry(host).or_default() += 1);
+        let usual = counts.into_iter().max_by_key(|&(_, count)| count).map_or("", |(host, _)| host);
+        move |url| {
+            url::host_in(url)
+                .is_some_and(|host| ["", own_host, usual].iter().any(|it| it.eq_ignore_ascii_case(host)))
         }
     }
 
@@ -115,10 +134,14 @@ struct Room {
 
 impl Room {
     fn resolve(&mut self, base: &str, reference: &str) -> Result<String, Broken> {
-        let left =
-            self.references.checked_sub(1).zip(self.url_bytes.checked_sub(base.len() + reference.len()));
-        (self.references, self.url_bytes) = left.ok_or(Broken("it names too many segments"))?;
+        self.spend(1, base.len() + reference.len())?;
         Ok(url::resolve(base, reference))
+    }
+
+    fn spend(&mut self, references: usize, url_bytes: usize) -> Result<(), Broken> {
+        let left = self.references.checked_sub(references).zip(self.url_bytes.checked_sub(url_bytes));
+        (self.references, self.url_bytes) = left.ok_or(Broken("it names too many segments"))?;
+        Ok(())
     }
 }
 
@@ -160,12 +183,25 @@ mod tests {
     }
 
     #[test]
+    fn advertisements_and_data_are_not_the_titles_own() {
+        let urls =
+            ["https://cdn:8443/1", "https://cdn:8443/2", "/3", "http://EDGE/4", "https://ads/5", "data:,6"];
+        let text: String = urls.iter().map(|url| format!("#EXTINF:1\n{url}\n")).collect();
+        let manifest = Manifest::read(format!("#EXTM3U\n{text}").as_bytes(), "/a").unwrap();
+        assert_eq!(urls.map(manifest.is_own("edge")), [true, true, true, true, false, false]);
+    }
+
+    #[test]
     fn nothing_expands_without_bound() {
         let template = r#"<MPD mediaPresentationDuration="P300D"><Period><AdaptationSet><Representation>
             <SegmentTemplate media="$Number$" duration="1"/></Representation></AdaptationSet></Period></MPD>"#;
         for (bytes, why) in [
             (gzip(&vec![b'#'; 2 * MAX_BYTES]), "it is larger than 8 MiB"),
             (template.into(), "it names too many segments"),
+            (
+                template.replace("P300D", "P1D").replace("$Number$", &"$Bandwidth$".repeat(1400)).into(),
+                "it names too many segments",
+            ),
             ("<a>".repeat(100_000).into(), "it has too many elements, or nests them too deeply"),
         ] {
             assert_eq!(Manifest::read(&bytes, "/a"), Err(Broken(why)));

@@ -55,6 +55,20 @@ fn without_dots(path: &str) -> String {
     format!("/{}", kept.join("/"))
 }
 
+/// Of a resolved URL, without the port. A path has the empty one, and a URL of another kind has none.
+pub fn host_in(url: &str) -> Option<&str> {
+    let Some((_, rest)) = url.split_once("//").filter(|(scheme, _)| !scheme.contains('/')) else {
+        return url.starts_with('/').then_some("");
+    };
+    let authority = rest.split(['/', '?']).next()?;
+    Some(
+        authority
+            .rsplit_once(':')
+            .filter(|(_, port)| !port.contains(']'))
+            .map_or(authority, |(host, _)| host),
+    )
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -6,7 +6,6 @@ use quick_xml::{Reader, escape};
 use super::Broken;
 
 const MAX_DEPTH: usize = 32;
-const MAX_NODES: usize = 600_000;
 
 const MALFORMED: Broken = Broken("it is not well-formed XML");
 
@@ -20,16 +19,17 @@ pub struct Element {
 }
 
 impl Element {
-    pub fn read(text: &str) -> Result<Self, Broken> {
+    /// Keeps only elements with these `names`, and of them and their attributes at most `max_nodes`.
+    pub fn read(text: &str, names: &[&str], max_nodes: usize) -> Result<Self, Broken> {
         let (mut reader, mut open, mut nodes) = (Reader::from_str(text), vec![Self::default()], 0);
         loop {
             let event = reader.read_event().map_err(|_| MALFORMED)?;
             if let Event::Start(start) | Event::Empty(start) = &event {
                 let element = Self::of(start)?;
-                nodes += 1 + element.attributes.len();
+                nodes += if names.contains(&&*element.name) { 1 + element.attributes.len() } else { 0 };
                 open.push(element);
             }
-            if open.len() > MAX_DEPTH || nodes > MAX_NODES {
+            if open.len() > MAX_DEPTH || nodes > max_nodes {
                 return Err(Broken("it has too many elements, or nests them too deeply"));
             }
             let text = &mut open.last_mut().ok_or(MALFORMED)?.raw_text;
@@ -38,8 +38,9 @@ impl Element {
                 Event::GeneralRef(name) => text.push_str(&format!("&{};", name.as_ref() as &str)),
                 Event::CData(piece) => text.push_str(&escape::escape(piece.as_ref() as &str)),
                 Event::End(_) | Event::Empty(_) => {
-                    let done = open.pop().ok_or(MALFORMED)?;
-                    open.last_mut().ok_or(MALFORMED)?.children.push(done);
+                    let mut done = open.pop().filter(|done| names.contains(&&*done.name));
+                    done.iter_mut().for_each(|done| done.children.shrink_to_fit());
+                    open.last_mut().ok_or(MALFORMED)?.children.extend(done);
                 }
                 Event::Eof => {
                     return open
@@ -61,6 +62,7 @@ impl Element {
             let value = escape::unescape(&attribute.value).map_err(|_| MALFORMED)?;
             attributes.push((attribute.key.local_name().as_ref().into(), value.into()));
         }
+        attributes.shrink_to_fit();
         Ok(Self { name: start.local_name().as_ref().into(), attributes, ..Self::default() })
     }
 

@@ -181,7 +181,8 @@ impl Router {
         if self.expect(&request, predictor, true) {
             match self.find(&request).await {
                 Ok(Found::Object(located)) => fetched_bytes = self.take_start(located, &request).await,
-                _ => self.withdraw(&request, Some(Prefetched::Wasted)),
+                // The origin may have sent a whole segment that cannot be kept, so the charge stands.
+                _ => return self.withdraw(&request, Some(Prefetched::Wasted)),
             }
         }
         let budget = &mut self.anticipation.0.lock().budgets[request.route.0];

@@ -11,7 +11,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         return;
     };
     let segments = || manifest.tracks.iter().flat_map(|track| track.segments.iter().chain(&track.parts));
-    assert!(segments().count() + manifest.playlists.len() <= 200_000);
+    assert!(segments().count() + manifest.playlists.len() <= manifest::MAX_REFERENCES);
     for segment in segments() {
         assert!(segment.seconds.is_finite() && segment.seconds >= 0.0);
         assert!(segment.at.range.as_ref().is_none_or(|range| !range.is_empty()));

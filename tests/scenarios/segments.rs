@@ -29,6 +29,7 @@ fn origin_with(manifest: impl Into<Vec<u8>>, header: &'static str) -> Origin {
             reply.header("Cache-Control: max-age=3600").header(header)
         }
         "/t/all" => Video::new("/t/all", SEGMENTS * SEGMENT).answer(request),
+        target if target.contains("private") => Reply::text(200, "yours").header("Cache-Control: private"),
         target if target.contains("missing") => Reply::text(404, "not yet"),
         target => Video::new(target, SEGMENT).answer(request),
     })
@@ -188,15 +189,30 @@ fn from_upstream_it_keeps_its_depth_stops_at_the_end_and_is_off_by_default() {
 }
 
 #[test]
+fn from_upstream_it_skips_advertisements_and_hints_past_the_end() {
+    let entry = |nth| if nth == 22 { "https://ads.test/spot.ts".into() } else { format!("{nth}.ts") };
+    let origin = origin_with(playlist(entry), "X: 1");
+    let edge = Edge::with(origin.address, "route = [{ prefetch_depth = 3 }]");
+    edge.get("/t/index");
+    wait_until("the start is fetched", || asked(&origin).len() == 2);
+    edge.get_with("/t/20.ts", &["CMCD-Request: nor=(\"21.ts\" \"24.ts\")"]);
+    wait_until("it has fetched ahead", || asked(&origin).len() >= 5);
+    edge.wait_until_idle();
+    let mut asked = asked(&origin);
+    asked.sort();
+    assert_eq!(asked, ["/t/0.ts", "/t/20.ts", "/t/21.ts", "/t/23.ts", "/t/index"]);
+}
+
+#[test]
 fn from_upstream_it_keeps_its_budget_and_backs_off_when_it_keeps_missing() {
-    for (budget, most) in [("1kbps", 1), ("100Gbps", 30)] {
+    for (budget, kind, most) in [("1kbps", "", 1), ("1kbps", "private", 1), ("100Gbps", "", 30)] {
         let origin = origin_with("", "X: 1");
         let edge = Edge::with(
             origin.address,
             format!("route = [{{ prefetch_depth = 1, prefetch_budget = '{budget}' }}]"),
         );
         for nth in 0..200 {
-            edge.get_with("/t/a", &[&format!("CMCD-Request: nor=\"{}\"", opaque(nth))]);
+            edge.get_with("/t/a", &[&format!("CMCD-Request: nor=\"{kind}{}\"", opaque(nth))]);
         }
         edge.wait_until_idle();
         assert!((2..=1 + most).contains(&origin.requests().len()), "{}", origin.requests().len());

@@ -16,6 +16,7 @@ impl Server {
     pub async fn push<Paced: Future<Output = ()>>(
         &self,
         target: Target,
+        host: &str,
         pace: impl FnMut(usize) -> Paced,
     ) -> Result<(u64, Vec<String>), String> {
         let viewer = Viewer::new(http::Request::new(()).into_parts().0, target, None, Cause::Push);
@@ -52,6 +53,9 @@ impl Server {
             .ok_or("it is a manifest of more than 8 MiB")?;
         let manifest = Manifest::read(&bytes, url.as_str())
             .map_err(|why| format!("it is stored, but as a manifest {}", why.0))?;
-        Ok((object.length(), manifest.urls().map(String::from).collect()))
+        let is_own = manifest.is_own(host);
+        let urls: Vec<_> = manifest.urls().filter(|url| is_own(url)).map(String::from).collect();
+        let lists_nothing = || "it is stored, but as a manifest it lists no segment".to_owned();
+        (!urls.is_empty()).then(|| (object.length(), urls)).ok_or_else(lists_nothing)
     }
 }

@@ -98,8 +98,8 @@ impl Listings {
     }
 
     /// Takes the place of what `manifest` listed before. Each sequence is in the order of playback. A manifest
-    /// that would take more than half of the room is remembered as having none.
-    pub fn learn(&mut self, manifest: &str, predictor: Predictor, sequences: &[Vec<Listed>]) {
+    /// that would take more than half of the room is remembered as having none. Tells whether it fits.
+    pub fn learn(&mut self, manifest: &str, predictor: Predictor, sequences: &[Vec<Listed>]) -> bool {
         let all = || sequences.iter().flatten();
         let first = all().next().map_or("", |first| &first.name);
         let shared =
@@ -120,7 +120,8 @@ impl Listings {
         }
         let mut listing =
             Listing { predictor, prefix: prefix.into(), names: names.into(), items: items.into() };
-        if listing.bytes() > self.limit_bytes / 2 {
+        let fits = listing.bytes() <= self.limit_bytes / 2;
+        if !fits {
             (listing.prefix, listing.names, listing.items) = Default::default();
         }
 
@@ -134,6 +135,7 @@ impl Listings {
         self.used_bytes += listing.bytes();
         self.places.extend(listing.keys().zip(0..).map(|(key, at)| (key, (id, at))));
         self.by_manifest.insert(id, listing);
+        fits
     }
 
     /// What comes after the item of this name that starts at `start`; `None` if no manifest lists it.

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-/// Only so many numbers are looked at, from the end of a name.
+/// Only so many numbers are looked at, from the end of a name's query, and as many from the end of its path.
 const MAX_FIELDS: usize = 6;
 
 /// How many viewers at different places in one series can be followed.
@@ -53,7 +53,7 @@ impl Series {
         let place_before =
             |step: u64| places.iter().position(|&place| step > 0 && value.checked_sub(step) == Some(place));
         let from = place_before(self.habit.step).or_else(|| place_before(family_step));
-        if from.is_none() && places.contains(&value) {
+        if places.first() == Some(&value) || from.is_none() && places.contains(&value) {
             return None;
         }
         let step = places.get(from.unwrap_or(0)).map(|&place| value.saturating_sub(place));
@@ -133,13 +133,16 @@ fn slot<T: Default>(table: &mut [T], key: u64, habit: fn(&mut T) -> &mut Habit) 
 
 /// The runs of digits, the last first.
 fn fields(name: &[u8]) -> impl Iterator<Item = Range<usize>> {
-    let mut rest = name.len();
-    let next = move || {
-        let end = name[..rest].iter().rposition(u8::is_ascii_digit)? + 1;
-        rest = name[..end].iter().rposition(|byte| !byte.is_ascii_digit()).map_or(0, |before| before + 1);
-        Some(rest..end)
+    let last_in = |Range { start, end: mut rest }| {
+        let next = move || {
+            let end = name[..rest].iter().rposition(u8::is_ascii_digit).filter(|&last| last >= start)? + 1;
+            rest = name[..end].iter().rposition(|byte| !byte.is_ascii_digit()).map_or(0, |before| before + 1);
+            Some(rest..end)
+        };
+        std::iter::from_fn(next).take(MAX_FIELDS)
     };
-    std::iter::from_fn(next).take(MAX_FIELDS)
+    let query = name.iter().position(|&byte| byte == b'?').unwrap_or(name.len());
+    last_in(query..name.len()).chain(last_in(0..query))
 }
 
 #[cfg(test)]
@@ -163,11 +166,17 @@ mod tests {
             ("/chunk-stream0-#.m4s", 97, 1, 5),
             ("/a.ism/QualityLevels(400000)/Fragments(video=#)", 0, 20_000_000, 1),
             ("/2026/12/21/#/media_w123.mp4?v=3", 4_294_967_294, 1, 1),
+            ("/seg-#.ts?hdnts=exp=1797876000~hmac=5f0c9a1b7e33d2a8c41f6b90e7d5a2c3", 1, 1, 1),
             ("/part?segment=#&q=1080", u64::MAX - 3, 1, 1),
         ] {
             let name = |nth: u64| pattern.replace('#', &format!("{:0width$}", first + nth * step));
             assert_eq!(next_after(&mut Numbers::new(1 << 20), (0..3).map(name)), Some(name(3)));
         }
+    }
+
+    #[test]
+    fn a_repeat_is_no_second_step() {
+        assert_eq!(next_after(&mut Numbers::new(1 << 20), ["/100", "/250", "/250"]), None);
     }
 
     #[test]

@@ -39,7 +39,7 @@ fn whole_records(superblock: &Superblock, entry: Entry, bytes: &[u8]) -> Vec<(Sl
                 (batch, Some((batch - geometry.run_start(batch)) as u8))
             }
         };
-        let key = Key::of_run(seed, &name, record.version, geometry.run_of(batch));
+        let key = Key::of_run(seed, &name, geometry.run_of(batch));
         ((key, record.version.into(), found_in_run) == (entry.key, entry.tag, in_run))
             .then_some((in_run, name))
     };

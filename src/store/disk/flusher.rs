@@ -217,7 +217,7 @@ impl Flusher {
             own.advance(record.tail_bytes());
             buffers.push(own.share().slice(own_start..own.filled()));
         }
-        let key = Key::of_run(seed, &object.name, object.version(), geometry.run_of(first));
+        let key = Key::of_run(seed, &object.name, geometry.run_of(first));
         let entry = Entry {
             blocks: blocks as u16,
             first_batch: (first - geometry.run_start(first)) as u8,

@@ -106,9 +106,9 @@ impl Index {
         let covers = |old: &Entry| old.batch_range() == new.batch_range() && old.batches > 0;
         let mut table = self.table(new.key);
         self.rewrite(&mut table, new.key, |old| match (old.tag == new.tag, new.has_head()) {
-            (true, _) if new.blocks == 0 => None,
-            (false, true) => None,
-            (false, false) => Some(old),
+            (is_same, _) if new.blocks == 0 => (!is_same).then_some(old),
+            // A head decides which version a name has, so only another head displaces it.
+            (false, has_head) => Some(old).filter(|old| old.has_head() && !has_head),
             (true, true) => Some(old.without_head()).filter(|old| !covers(old)),
             (true, false) => Some(old).filter(|old| old.has_head() || !covers(old)),
         });
@@ -200,6 +200,7 @@ mod tests {
     fn a_new_version_or_a_tombstone_drops_the_old() {
         let (old, new) = (entry(1, 0, 1, 0..8), entry(2, 1, 1, 0..2));
         assert_eq!(after(&[old, new]), [new]);
+        assert_eq!(after(&[old.without_head(), new.without_head()]), [new.without_head()]);
         assert_eq!(after(&[old, Entry::tombstone(KEY, Tag(1))]), []);
         assert_eq!(after(&[new, Entry::tombstone(KEY, Tag(1))]), [new]);
     }

@@ -304,7 +304,7 @@ impl Disk {
     }
 
     fn key_of(&self, object: &Object, batch: BatchNo) -> Key {
-        Key::of_run(self.seed(), &object.name, object.version(), self.geometry.run_of(batch))
+        Key::of_run(self.seed(), &object.name, self.geometry.run_of(batch))
     }
 
     fn seed(&self) -> Seed {

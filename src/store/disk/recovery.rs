@@ -61,9 +61,16 @@ pub async fn recover(volume: &Volume, index: &Index, sequence: &Sequence) -> (Re
 async fn replay(volume: &Volume, index: &Index, contents: &mut Contents) {
     let mut kept = Vec::with_capacity(contents.entries.len());
     for &entry in &contents.entries {
-        let is_in_doubt =
-            contents.open_at.is_some() && index.find(entry.key, |old| entry.is_copy_of(old)).is_some();
-        if !is_in_doubt || audit(volume, entry).await.damaged.is_empty() {
+        let original = contents.open_at.and_then(|_| index.find(entry.key, |old| entry.is_copy_of(old)));
+        let is_worse = async |original| {
+            let damaged = audit(volume, entry).await.damaged;
+            // Damage is carried over with the rest, and the original may have been overwritten since.
+            !damaged.is_empty() && {
+                let before = audit(volume, original).await.damaged;
+                damaged.iter().any(|slot| !before.contains(slot))
+            }
+        };
+        if !matches!(original, Some(original) if is_worse(original).await) {
             index.apply(entry);
             kept.push(entry);
         }

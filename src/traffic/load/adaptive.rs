@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use rand::RngExt;
 use rand::rngs::SmallRng;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
 use super::client::Fault;
 use super::player::Player;
@@ -80,6 +80,19 @@ impl Lane {
     }
 }
 
+/// A stall counts as it begins, so a viewer who never gets another segment has one too.
+async fn while_playing<T>(player: &mut Player, tally: &Tally, download: impl Future<Output = T>) -> T {
+    let mut download = std::pin::pin!(download);
+    if let Some(runs_dry) = player.runs_dry() {
+        if let Ok(done) = timeout_at(runs_dry, &mut download).await {
+            return done;
+        }
+        tally.count_stall();
+        player.stall();
+    }
+    download.await
+}
+
 pub async fn watch(
     mut title: Presentation<'_>,
     audience: Audience,
@@ -102,14 +115,16 @@ pub async fn watch(
 
     let mut player = Player::new(audience.buffer);
     for _ in 0..patience {
-        let Some(seconds) = video.advance(&mut title).await? else { break };
-        for lane in others.iter_mut() {
-            while lane.fetched_seconds < video.fetched_seconds && lane.advance(&mut title).await?.is_some() {}
-        }
-        if player.runs_dry().is_some_and(|runs_dry| runs_dry < Instant::now()) {
-            tally.count_stall();
-            player.stall();
-        }
+        let advance = async {
+            let Some(seconds) = video.advance(&mut title).await? else { return Ok(None) };
+            for lane in others.iter_mut() {
+                while lane.fetched_seconds < video.fetched_seconds
+                    && lane.advance(&mut title).await?.is_some()
+                {}
+            }
+            Ok::<_, Fault>(Some(seconds))
+        };
+        let Some(seconds) = while_playing(&mut player, tally, advance).await? else { break };
         sleep_until(player.receive(Duration::from_secs_f64(seconds.min(1e6)), Instant::now())).await;
 
         let mut happens = |mean: f64| random.random_bool((mean / length as f64).min(1.0));

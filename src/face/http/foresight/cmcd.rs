@@ -54,7 +54,8 @@ fn read(data: &str) -> Vec<Reference> {
                 range: value(item, ';', "r").and_then(range),
             })
         };
-        return split(list, ' ').filter_map(item).take(MAX_HINTS).collect();
+        // A query that was written as a form has `+` between them.
+        return split(list, ' ').flat_map(|part| split(part, '+')).filter_map(item).take(MAX_HINTS).collect();
     }
     // Version 1 has one, percent-encoded. A range alone is one of the same URL.
     let url = nor.and_then(unquote).map(|url| percent_decode_str(url).decode_utf8_lossy().into_owned());
@@ -80,6 +81,7 @@ mod tests {
                 r#"nor=("a, b.m4s";r="0-9" "c%20d.m4s"),v=2"#,
                 vec![("a, b.m4s", Some(0..10)), ("c%20d.m4s", None)],
             ),
+            (r#"nor=("a+b"+"c")"#, vec![("a+b", None), ("c", None)]),
             (r#"cid="x,nor=y",nor=a"#, vec![]),
         ] {
             let hints = read(data);

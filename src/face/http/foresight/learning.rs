@@ -95,7 +95,7 @@ impl Server {
         let Some(room) =
             Some(bytes).filter(|&bytes| bytes <= MAX_BYTES as u64).and_then(|it| self.room_for(it as usize))
         else {
-            return;
+            return tracing::debug!(name = %object.name, "not learned: it is larger than 8 MiB, or others are waiting");
         };
         let mut listings = self.foresight.listings.lock();
         let is_known = listings.knows(&key);
@@ -148,15 +148,22 @@ impl Server {
         let _turn = self.foresight.parser.acquire().await;
         let (server, asker) = (self.clone(), viewer.clone());
         let learn = move || {
-            let read = Manifest::read(&bytes, asker.target.path_and_query.as_str());
+            let read = Manifest::read_at_most(
+                server.foresight.max_references,
+                &bytes,
+                asker.target.path_and_query.as_str(),
+            );
             let manifest = read
                 .inspect_err(|why| tracing::debug!(name = %asker.target.name, "not learned: {}", why.0))
                 .unwrap_or_default();
             let sequences = manifest.tracks.iter().flat_map(|track| [&track.segments, &track.parts]);
-            let sequences: Vec<_> =
-                sequences.map(|segments| server.sequence(&asker, segments, manifest.is_live)).collect();
+            let is_own = manifest.is_own(asker.host());
+            let own = sequences.map(|segments| segments.iter().filter(|segment| is_own(&segment.at.url)));
+            let sequences: Vec<_> = own.map(|own| server.sequence(&asker, own, manifest.is_live)).collect();
             let predictor = if manifest.is_dash { Predictor::Dash } else { Predictor::Hls };
-            server.foresight.listings.lock().learn(&key_of(&asker), predictor, &sequences);
+            if !server.foresight.listings.lock().learn(&key_of(&asker), predictor, &sequences) {
+                tracing::debug!(name = %asker.target.name, "not learned: it needs more RAM");
+            }
         };
         let _ = tokio::task::spawn_blocking(learn).await;
         self.prefetch_start(viewer);
@@ -173,7 +180,12 @@ impl Server {
     }
 
     /// The names in the order in which a player asks for them.
-    fn sequence(&self, viewer: &Viewer, segments: &[Segment], is_live: bool) -> Vec<Listed> {
+    fn sequence<'a>(
+        &self,
+        viewer: &Viewer,
+        segments: impl Iterator<Item = &'a Segment>,
+        is_live: bool,
+    ) -> Vec<Listed> {
         let listed = |reference: &Reference, role| {
             let url: TypedUrl = reference.url.parse().ok()?;
             let target =
@@ -185,7 +197,7 @@ impl Server {
             })
         };
         let (mut sequence, mut init) = (Vec::new(), None);
-        for (at, segment) in segments.iter().enumerate() {
+        for (at, segment) in segments.enumerate() {
             // A live viewer starts near the end, so there an init segment leads to none in particular.
             if std::mem::replace(&mut init, segment.init.clone()) != segment.init && !(is_live && at == 0) {
                 sequence.extend(segment.init.as_deref().and_then(|init| listed(init, Role::Whole)));

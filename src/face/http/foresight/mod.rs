@@ -33,6 +33,8 @@ pub struct Foresight {
     listings: Mutex<Listings>,
     numbers: Mutex<Numbers>,
     numbers_bytes: usize,
+    /// No manifest is expanded much past what could be remembered of it.
+    max_references: usize,
     /// Room for manifests on their way to being learned.
     learning_bytes: Arc<Semaphore>,
     /// Only one is parsed at a time.
@@ -48,6 +50,7 @@ impl Foresight {
             listings: Mutex::new(Listings::new(bytes - numbers_bytes)),
             numbers: Mutex::new(Numbers::new(numbers_bytes)),
             numbers_bytes,
+            max_references: (bytes / 128).clamp(10_000, crate::manifest::MAX_REFERENCES),
             learning_bytes: Arc::new(Semaphore::new(2 * crate::manifest::MAX_BYTES)),
             parser: Semaphore::new(1),
         }
@@ -79,13 +82,29 @@ impl Server {
             .or_else(|| self.by_name(name, request.wanted, depth));
         let is_later = foreseen.is_some().then_some(Role::Later);
         request.role = known.as_ref().map(|known| known.role).or(is_later).unwrap_or(Role::Start);
-        let is_the_end =
-            known.as_ref().is_some_and(|known| known.next.is_empty() && known.predictor != Predictor::Name);
-        let hinted = self
-            .by_hint(viewer)
-            .filter(|_| !is_the_end || viewer.target.route.settings.prefetch_depth.0 == 0);
+        let mut hinted = self.by_hint(viewer);
+        if let Some((hints, listed)) = hinted.as_mut().zip(known.as_ref())
+            && listed.predictor != Predictor::Name
+            && viewer.target.route.settings.prefetch_depth.0 > 0
+        {
+            // Where a guess costs money, the manifest has the last word on what exists, and on what follows.
+            hints.next.retain(|hint| self.is_listed(viewer, hint));
+            hinted.take_if(|hints| {
+                hints
+                    .next
+                    .first()
+                    .is_none_or(|first| listed.next.first().is_some_and(|it| it.name.ends_with(&first.name)))
+            });
+        }
         hinted.or(known).inspect(|successors| self.prefetch(viewer, successors));
         foreseen
+    }
+
+    fn is_listed(&self, viewer: &Viewer, hint: &Listed) -> bool {
+        let successor = self.successor(viewer, &hint.name, hint.range.clone()).map(|it| it.question());
+        successor.is_some_and(|it| {
+            self.by_manifest(&String::from_utf8_lossy(it.name.as_bytes()), it.wanted, 0).is_some()
+        })
     }
 
     fn by_hint(&self, viewer: &Viewer) -> Option<Successors> {

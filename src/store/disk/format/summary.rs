@@ -29,11 +29,12 @@ impl Key {
         Self(seed.absorb(name.as_bytes()).0)
     }
 
-    pub fn of_run(seed: Seed, name: &Name, version: SequenceNo, run: RunNo) -> Self {
+    /// The same for every version, so that a run's popularity outlasts its being stored.
+    pub fn of_run(seed: Seed, name: &Name, run: RunNo) -> Self {
         let named = Self::of_name(seed, name);
         match run {
             RunNo(0) => named,
-            RunNo(run) => Self(Seed(named.0).absorb([version.0, run].map(u64::to_le_bytes).as_flattened()).0),
+            RunNo(run) => Self(Seed(named.0).absorb(&run.to_le_bytes()).0),
         }
     }
 }
