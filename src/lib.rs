@@ -6,6 +6,7 @@
 pub mod cli;
 
 mod admin;
+mod sim;
 mod traffic;
 
 mod face;
@@ -24,7 +25,7 @@ mod name;
 /// What `benches` measure.
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::config::{DiskSettings, Settings, Size};
+    pub use crate::config::{DiskSettings, PolicyName, Settings, Size};
     pub use crate::metrics::Metrics;
     pub use crate::name::{BatchNo, Name};
     pub use crate::store::disk::format::{BLOCK_BYTES, Seed, summary, superblock};

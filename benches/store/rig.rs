@@ -20,6 +20,7 @@ pub fn with_store<T>(
     work: impl AsyncFnOnce(&Arc<Store>, &Metrics) -> anyhow::Result<T>,
 ) -> anyhow::Result<T> {
     let mut settings = Settings::default();
+    settings.admission.policy = PolicyName::Lce;
     (settings.ram.size, settings.ram.object_size) = (Size(ram_bytes), Size(100 << 10));
     settings.disks.push(DiskSettings {
         path: path.into(),

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures_util::future::OptionFuture;
 use http::{Response, StatusCode};
 
 use super::{Refusal, bad_request, typed};
@@ -16,6 +17,7 @@ const PATIENCE: Duration = Duration::from_secs(60);
 /// Purges nothing unless all of `form` is valid.
 pub async fn run(server: &Server, form: &str) -> Result<Response<Body>, Refusal> {
     let (mut names, mut prefixes, mut counts, mut all) = (Vec::new(), Vec::new(), [0; 2], false);
+    let mut members = server.members.as_ref();
     for (key, value) in form_urlencoded::parse(form.as_bytes()) {
         let url = || value.parse::<TypedUrl>().map_err(bad_request);
         match (&*key, &*value) {
@@ -33,6 +35,7 @@ pub async fn run(server: &Server, form: &str) -> Result<Response<Body>, Refusal>
                 counts[1] += 1;
             }
             ("all", "true") => all = true,
+            ("local", "true") => members = None,
             _ => return Err(bad_request(format!("expected url=URL, prefix=URL or all=true, found {key:?}"))),
         }
         if counts[0] > MAX_URLS || counts[1] > MAX_PREFIXES {
@@ -46,12 +49,26 @@ pub async fn run(server: &Server, form: &str) -> Result<Response<Body>, Refusal>
         return Err(bad_request("expected url=URL, prefix=URL or all=true"));
     }
     let unavailable = |why: String| (StatusCode::SERVICE_UNAVAILABLE, why);
-    let purged = tokio::time::timeout(PATIENCE, server.router.store.purge(&names, &prefixes)).await;
-    purged
-        .map_err(|_| unavailable("the disks are not ready; repeat the purge".into()))?
-        .map_err(|it| unavailable(it.to_string()))?;
+    let (mut reached, mut failures) = (0, Vec::new());
+    // In the first round, one member may fetch the old content from another that has yet to purge.
+    for _ in 0..if members.is_some() { 2 } else { 1 } {
+        let here = tokio::time::timeout(PATIENCE, server.router.store.purge(&names, &prefixes));
+        let there = OptionFuture::from(members.map(|members| members.purge(&names, &prefixes)));
+        let (here, there) = tokio::join!(here, there);
+        here.map_err(|_| unavailable("the disks are not ready; repeat the purge".into()))?
+            .map_err(|it| unavailable(it.to_string()))?;
+        (reached, failures) = there.unwrap_or_default();
+    }
+    if !failures.is_empty() {
+        let why = format!(
+            "purged here and on {reached} other members, but {}; repeat the purge",
+            failures.join(", ")
+        );
+        return Err((StatusCode::BAD_GATEWAY, why));
+    }
     let [urls, prefixes] = counts;
     tracing::info!(urls, prefixes, all, "purged");
-    let report = serde_json::json!({ "urls": urls, "prefixes": prefixes, "all": all });
+    let report =
+        serde_json::json!({ "urls": urls, "prefixes": prefixes, "all": all, "other_members": reached });
     Ok(typed("application/json", Body::Whole(format!("{report}\n").into())))
 }

@@ -3,13 +3,13 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::admin::Admin;
-use crate::config::{self, Flags, HttpSettings, Invalid, Loaded, Settings};
-use crate::face::http::{AccessLog, HttpUpstream, Listeners, Server, tls};
+use crate::config::{self, Flags, HttpSettings, Invalid, Loaded, NetworkSettings, Settings};
+use crate::face::http::{AccessLog, HttpUpstream, Listeners, Members, Server, tls};
 use crate::metrics::Metrics;
-use crate::router::{Router, Upstream};
+use crate::router::{Owners, Router, Upstream};
 use crate::store::{self, StartError};
 
 /// How long a stop waits for the SSDs to take what is queued.
@@ -37,7 +37,8 @@ pub fn explain(loaded: &Loaded, error: StartError) -> anyhow::Error {
 }
 
 fn metrics_for(settings: &Settings) -> anyhow::Result<Arc<Metrics>> {
-    let links: Vec<_> = settings.links.iter().map(|link| link.name.clone()).collect();
+    let members = settings.network.has_members().then(|| NetworkSettings::LINK.into());
+    let links: Vec<_> = settings.links.iter().map(|link| link.name.clone()).chain(members).collect();
     let disks: Vec<_> = settings.disks.iter().map(|disk| disk.path.display().to_string()).collect();
     Ok(Arc::new(Metrics::new(&links, &disks)?))
 }
@@ -56,6 +57,14 @@ fn upstreams_for(loaded: &Loaded, metrics: &Metrics) -> anyhow::Result<Vec<Arc<H
 pub fn check_tls(loaded: &Loaded) -> anyhow::Result<()> {
     tls::acceptor(&loaded.settings.certificates).map_err(|invalid| loaded.blame(invalid))?;
     upstreams_for(loaded, &*metrics_for(&loaded.settings)?).map(drop)
+}
+
+async fn sample_rates(metrics: Arc<Metrics>, interval: Duration) {
+    loop {
+        let began = Instant::now();
+        tokio::time::sleep(interval).await;
+        metrics.links.iter().for_each(|link| link.bill.sample(began.elapsed()));
+    }
 }
 
 pub struct Daemon {
@@ -96,8 +105,10 @@ impl Daemon {
         let store = store::open(settings, metrics.clone()).map_err(|error| explain(loaded, error))?;
 
         let faces = upstreams.iter().map(|upstream| upstream.clone() as Arc<dyn Upstream>);
-        let router = Router::new(settings, faces, store, metrics);
-        let server = Server::new(settings, router.clone(), upstreams, log);
+        let members = Members::new(settings, metrics.clone());
+        let owners = members.clone().map(|members| members as Arc<dyn Owners>);
+        let router = Router::new(settings, faces, owners, store, metrics);
+        let server = Server::new(settings, router.clone(), upstreams, members, log);
         Ok(Self { router, viewers, tls_addresses, admin, server, settings: settings.clone(), log_writer })
     }
 
@@ -106,6 +117,8 @@ impl Daemon {
         let Self { router, viewers, admin, server, settings, log_writer, .. } = self;
         let commands = Arc::new(Admin { server: server.clone(), settings: settings.admin });
         tokio::spawn(server.clone().relearn());
+        server.members.clone().map(|members| tokio::spawn(members.keep_roll()));
+        tokio::spawn(sample_rates(router.metrics.clone(), settings.bill.interval.0));
         let connections = Some(router.metrics.connections.clone());
         tokio::join!(
             viewers.serve(

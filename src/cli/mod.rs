@@ -12,6 +12,7 @@ mod purge;
 mod push;
 mod remote;
 mod serve;
+mod sim;
 mod store;
 mod token;
 
@@ -45,6 +46,8 @@ enum Command {
     Push(push::Args),
     /// Make a token for a route that needs one
     Token(token::Args),
+    /// Simulate admission policies, and what they would save
+    Sim(sim::Args),
     /// Inspect, verify or empty a store's file or device
     #[command(subcommand)]
     Store(store::Command),
@@ -62,6 +65,7 @@ pub fn main() -> ExitCode {
         Command::Purge(args) => purge::run(&args),
         Command::Push(args) => push::run(&args),
         Command::Token(args) => token::run(&args),
+        Command::Sim(args) => sim::run(&args),
         Command::Store(command) => store::run(&command),
     };
     outcome.map_or_else(process::report_error, |()| ExitCode::SUCCESS)

@@ -11,6 +11,9 @@ pub struct Args {
     what: What,
     #[command(flatten)]
     remote: Remote,
+    /// Only on this router, and not on the other members of its network
+    #[arg(long)]
+    local: bool,
     /// Print the router's answer, which is JSON
     #[arg(long)]
     json: bool,
@@ -36,6 +39,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         .extend_pairs(urls.iter().map(|url| ("url", url)))
         .extend_pairs(prefix.iter().map(|prefix| ("prefix", prefix)))
         .extend_pairs(all.then_some(("all", "true")))
+        .extend_pairs(args.local.then_some(("local", "true")))
         .finish();
     let answer = process::run(Some(1), async |stop| {
         tokio::select! {
@@ -43,12 +47,15 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
             () = stop => bail!("interrupted; the purge may or may not have happened"),
         }
     })?;
-    let is_a_report =
-        |line: &String| serde_json::from_str::<serde_json::Value>(line).is_ok_and(|it| it["urls"].is_u64());
-    let answer = answer.filter(is_a_report).context("the answer is not that of a forebay admin listener")?;
+    let report = answer.as_deref().and_then(|line| serde_json::from_str::<serde_json::Value>(line).ok());
+    let report = report
+        .filter(|it| it["urls"].is_u64())
+        .context("the answer is not that of a forebay admin listener")?;
+    let others = report["other_members"].as_u64().filter(|&others| others > 0);
+    let place = others.map(|others| format!(", here and on {others} other members")).unwrap_or_default();
     process::print(match (args.json, all) {
-        (true, _) => answer,
-        (false, true) => "purged everything".into(),
-        (false, false) => format!("purged {} URLs and {} prefixes", urls.len(), prefix.len()),
+        (true, _) => report.to_string(),
+        (false, true) => format!("purged everything{place}"),
+        (false, false) => format!("purged {} URLs and {} prefixes{place}", urls.len(), prefix.len()),
     })
 }

@@ -1,5 +1,6 @@
 //! Settings: their shape and defaults, where they come from, and what makes them valid.
 
+mod network;
 mod routing;
 mod settings;
 mod sources;
@@ -9,10 +10,11 @@ mod validate;
 mod validate_routing;
 mod values;
 
+pub use network::{NetworkMode, NetworkSettings};
 pub use routing::{LinkSettings, RouteSettings};
 pub use settings::{
     AccessLogSettings, AdminSettings, AdmissionSettings, CertificateSettings, DiskSettings, EngineChoice,
     FirstChunk, HedgeSettings, HttpSettings, LogFormat, PolicyName, Settings,
 };
 pub use sources::{Flags, Invalid, Loaded, load};
-pub use values::{Address, HttpUrl, Secret, Size};
+pub use values::{Address, Amount, HttpUrl, LinkPrice, PriceShare, Secret, Share, Size, Wait};

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::values::{Amount, Bitrate, Count, HttpUrl, Lifetime, Secret, Wait, one_or_many};
+use super::values::{Amount, Bitrate, Count, HttpUrl, Lifetime, LinkPrice, Secret, Wait, one_or_many};
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
@@ -15,7 +15,7 @@ pub struct LinkSettings {
     pub name: String,
     pub url: HttpUrl,
     #[serde(default = "LinkSettings::default_price")]
-    pub price: Amount,
+    pub price: LinkPrice,
     #[serde(default = "Wait::seconds::<5>")]
     pub connect_timeout: Wait,
     #[serde(default = "Wait::seconds::<20>")]
@@ -48,8 +48,8 @@ impl LinkSettings {
         "origin".into()
     }
 
-    fn default_price() -> Amount {
-        Amount(1.0)
+    fn default_price() -> LinkPrice {
+        LinkPrice::Fixed(LinkPrice::USUAL)
     }
 
     fn default_max_pending() -> Count<1, 1_000_000> {
@@ -76,6 +76,7 @@ pub struct RouteSettings {
     #[serde(deserialize_with = "one_or_many")]
     pub ignore_query: Vec<String>,
     pub upstream_host: Option<String>,
+    pub title_depth: Option<Count<1, 64>>,
     pub prefetch_depth: Count<0, 16>,
     pub prefetch_budget: Bitrate,
     pub prefetch_max_price: Amount,
@@ -103,6 +104,7 @@ impl Default for RouteSettings {
             stale_if_error: None,
             ignore_query: Vec::new(),
             upstream_host: None,
+            title_depth: None,
             prefetch_depth: Count(0),
             prefetch_budget: Bitrate(100e6),
             prefetch_max_price: Amount::MAX,

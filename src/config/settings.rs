@@ -1,4 +1,4 @@
-//! Every setting but those of links and routes, with its default. `config/forebay.toml` explains each to operators.
+//! Every setting but those of links, routes and networks, with its default. `config/forebay.toml` explains each to operators.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
@@ -6,9 +6,12 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::network::{BillSettings, NetworkSettings};
 use super::routing::{LinkSettings, RouteSettings};
 use super::units::MAX_WORKERS;
-use super::values::{Address, Amount, Count, Network, Secret, Share, Size, Switch, Wait, one_or_many};
+use super::values::{
+    Address, Amount, Count, Network, PriceShare, Secret, Share, Size, Switch, Wait, one_or_many,
+};
 use crate::name::Geometry;
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
@@ -23,6 +26,8 @@ pub struct Settings {
     pub geometry: GeometrySettings,
     pub io: IoSettings,
     pub admission: AdmissionSettings,
+    pub bill: BillSettings,
+    pub network: NetworkSettings,
     pub hedge: HedgeSettings,
     pub prefetch: PrefetchSettings,
     #[serde(rename = "certificate", skip_serializing_if = "Vec::is_empty")]
@@ -207,20 +212,27 @@ pub struct AdmissionSettings {
     pub policy: PolicyName,
     pub psi: Share,
     pub kappa: Amount,
+    /// Of the catalog. Without any, they are estimated.
+    #[serde(deserialize_with = "one_or_many")]
+    pub price_shares: Vec<PriceShare>,
 }
 
 impl Default for AdmissionSettings {
     fn default() -> Self {
-        Self { policy: PolicyName::Lce, psi: Share(0.01), kappa: Amount(1.0) }
+        Self { policy: PolicyName::Value, psi: Share(0.01), kappa: Amount(1.0), price_shares: Vec::new() }
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum PolicyName {
-    Lce,
-    Uniform,
+    Value,
     Coa,
+    #[serde(alias = "second_hit")]
+    SecondHit,
+    Uniform,
+    Lcd,
+    Lce,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]

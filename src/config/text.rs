@@ -25,13 +25,18 @@ pub fn entries(text: &str) -> impl Iterator<Item = (usize, &str)> {
     lines.filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
 }
 
-pub fn decode(bytes: &[u8]) -> Result<String, String> {
-    // Without a mark, UTF-16 shows by the zero half of its first character, which is ASCII in our files.
-    let (encoding, mark_bytes) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+/// With the size of its mark. Without one, UTF-16 shows by the zero half of its first character, which is ASCII
+/// in our files.
+pub fn encoding_of(start: &[u8]) -> (&'static Encoding, usize) {
+    Encoding::for_bom(start).unwrap_or(match start {
         [0, 1..=127, ..] => (UTF_16BE, 0),
         [1..=127, 0, ..] => (UTF_16LE, 0),
         _ => (UTF_8, 0),
-    });
+    })
+}
+
+pub fn decode(bytes: &[u8]) -> Result<String, String> {
+    let (encoding, mark_bytes) = encoding_of(bytes);
     let (text, malformed) = encoding.decode_without_bom_handling(&bytes[mark_bytes..]);
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
     let is_bad = |line: &str| line.contains('\0') || malformed && line.contains(char::REPLACEMENT_CHARACTER);

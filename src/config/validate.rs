@@ -1,5 +1,6 @@
 //! The rules that span more than one value.
 
+use super::network::NetworkSettings;
 use super::settings::{DiskSettings, Settings};
 use super::sources::Invalid;
 use super::units::exact_size;
@@ -8,12 +9,15 @@ use crate::name::Geometry;
 const MIN_RAM_BYTES: u64 = 8 << 20;
 const MAX_DISK_BYTES: u64 = 1 << 50;
 const MAX_DISKS: usize = 64;
+pub const MIN_KEY_BYTES: usize = 16;
 
 /// Fills in the routes that were left out, then checks the whole.
 pub fn complete_and_check(settings: &mut Settings) -> Result<(), Invalid> {
     listeners(settings)?;
     sizes(settings)?;
     disks(settings)?;
+    network(settings)?;
+    price_shares(settings)?;
     super::validate_routing::complete_and_check(settings)
 }
 
@@ -89,4 +93,35 @@ fn disks(settings: &Settings) -> Result<(), Invalid> {
         }
     }
     Ok(())
+}
+
+fn network(Settings { network, links, .. }: &Settings) -> Result<(), Invalid> {
+    if !network.has_members() {
+        return Ok(());
+    }
+    let (secret, most) = (&network.secret.0, NetworkSettings::MAX_MEMBERS);
+    require(
+        secret.len() >= MIN_KEY_BYTES && secret.bytes().all(|byte| byte.is_ascii_graphic()),
+        "network.secret",
+        format_args!(
+            "a secret of at least {MIN_KEY_BYTES} characters that all members share, as from `openssl rand -hex 32`"
+        ),
+    )?;
+    require(network.members.len() <= most, "network.members", format_args!("at most {most} members"))?;
+    match links.iter().position(|link| link.name == NetworkSettings::LINK) {
+        Some(at) => {
+            require(false, format!("link[{at}].name"), "another name: metrics use this one for the members")
+        }
+        None => Ok(()),
+    }
+}
+
+fn price_shares(settings: &Settings) -> Result<(), Invalid> {
+    let shares = &settings.admission.price_shares;
+    let sum: f64 = shares.iter().map(|it| it.share).sum();
+    require(
+        shares.is_empty() || (sum - 1.0).abs() <= 0.02,
+        "admission.price_shares",
+        format_args!("shares that add up to 100%, found {:.0}%", sum * 100.0),
+    )
 }

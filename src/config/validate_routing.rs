@@ -8,9 +8,7 @@ use http::{HeaderName, HeaderValue};
 use super::routing::RouteSettings;
 use super::settings::Settings;
 use super::sources::Invalid;
-use super::validate::require;
-
-const MIN_KEY_BYTES: usize = 16;
+use super::validate::{MIN_KEY_BYTES, require};
 
 /// Setting these would change how a message is framed, or which bytes it holds.
 const RESERVED_HEADERS: [&str; 9] = [

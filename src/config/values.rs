@@ -35,7 +35,7 @@ pub struct Bitrate(pub f64);
 pub struct Lifetime(pub Duration);
 
 /// Text that no report and no error repeats.
-#[derive(Clone, PartialEq)]
+#[derive(Clone, Default, PartialEq)]
 pub struct Secret(pub String);
 
 const HIDDEN: &str = "(hidden)";
@@ -74,6 +74,62 @@ pub struct Amount(pub f64);
 
 impl Amount {
     pub const MAX: Self = Self(1e9);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum LinkPrice {
+    Fixed(Amount),
+    /// It leads to another router, whose answers carry their price.
+    Tagged,
+}
+
+impl LinkPrice {
+    /// Of a link that states none, and of an answer without a tag.
+    pub const USUAL: Amount = Amount(1.0);
+
+    /// What this router pays for the link itself.
+    pub fn paid(self) -> f64 {
+        if let Self::Fixed(price) = self { price.0 } else { 0.0 }
+    }
+}
+
+fn link_price(text: &str) -> Result<LinkPrice, String> {
+    match units::between(text, 0.0, Amount::MAX.0) {
+        _ if text.trim().eq_ignore_ascii_case("tagged") => Ok(LinkPrice::Tagged),
+        price => price
+            .map(Amount)
+            .map(LinkPrice::Fixed)
+            .map_err(|why| why.replacen(", found", " or \"tagged\", found", 1)),
+    }
+}
+
+/// `10: 25%`
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct PriceShare {
+    pub price: f64,
+    pub share: f64,
+}
+
+fn price_share(text: &str) -> Result<PriceShare, String> {
+    let (price, share) = text
+        .split_once([':', '='])
+        .ok_or_else(|| format!("expected a price and its share such as \"10: 25%\", found {text:?}"))?;
+    Ok(PriceShare { price: units::between(price, 0.0, Amount::MAX.0)?, share: units::share(share)? })
+}
+
+/// A host and its port, in lower case, to be resolved when it is used.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct Endpoint(pub String);
+
+fn endpoint(text: &str) -> Result<Endpoint, String> {
+    let bare = text.trim().trim_start_matches("http://").trim_end_matches('/');
+    let url: HttpUrl = format!("http://{bare}").parse()?;
+    match url.authority.port().is_some() && url.base_path.is_empty() {
+        true => Ok(Endpoint(bare.to_ascii_lowercase())),
+        false => {
+            Err(format!("expected a host and its port for plain HTTP, such as edge-1:8080, found {text:?}"))
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -195,6 +251,9 @@ read_from_text! {
     Bitrate: |text| units::bitrate(text).map(Bitrate);
     Secret: secret;
     Network: network;
+    LinkPrice: link_price;
+    PriceShare: price_share;
+    Endpoint: endpoint;
     Address: str::parse;
     HttpUrl: str::parse;
 }
@@ -240,6 +299,21 @@ pub fn secrets<'de, D: Deserializer<'de>>(list: D) -> Result<Vec<Secret>, D::Err
 impl Serialize for Secret {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(&format_args!("{self:?}"))
+    }
+}
+
+impl Serialize for LinkPrice {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self {
+            Self::Fixed(price) => price.serialize(serializer),
+            Self::Tagged => serializer.serialize_str("tagged"),
+        }
+    }
+}
+
+impl Serialize for PriceShare {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&format_args!("{}: {}", self.price, self.share))
     }
 }
 

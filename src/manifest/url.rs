@@ -57,10 +57,8 @@ fn without_dots(path: &str) -> String {
 
 /// Of a resolved URL, without the port. A path has the empty one, and a URL of another kind has none.
 pub fn host_in(url: &str) -> Option<&str> {
-    let Some((_, rest)) = url.split_once("//").filter(|(scheme, _)| !scheme.contains('/')) else {
-        return url.starts_with('/').then_some("");
-    };
-    let authority = rest.split(['/', '?']).next()?;
+    let (site, _) = split_site(url);
+    let authority = if site.is_empty() { site } else { site.split_once("//")?.1 };
     Some(
         authority
             .rsplit_once(':')

@@ -101,7 +101,13 @@ labels! {
         Directory = "directory",
         Index = "index",
         Prediction = "prediction",
+        Popularity = "popularity",
         WriteBuffers = "write_buffers",
+    }
+
+    MemberState = "state" {
+        Up = "up",
+        Down = "down",
     }
 
     DiskFault = "kind" {

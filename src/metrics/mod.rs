@@ -3,20 +3,20 @@
 //! Labels are resolved at start-up, so each series exists from the first scrape, and no label takes its
 //! value from a request.
 
+mod bill;
 mod labels;
 
 use prometheus::core::Collector;
 use prometheus::{
-    Counter, CounterVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge,
-    IntGaugeVec, Opts, Registry, TextEncoder,
+    Counter, CounterVec, GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec,
+    IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
 };
 
+pub use bill::{Bill, cost_of};
 pub use labels::{
-    Admitted, By, DiskFault, Label, Predictor, Prefetched, RamRegion, SlowRead, StatusClass, Tier,
+    Admitted, By, DiskFault, Label, MemberState, Predictor, Prefetched, RamRegion, SlowRead, StatusClass,
+    Tier,
 };
-
-/// Prices are per gigabyte.
-const BYTES_PER_PRICE_UNIT: f64 = 1e9;
 
 const FIRST_BYTE_BUCKETS_SECONDS: [f64; 16] =
     [50e-6, 100e-6, 250e-6, 500e-6, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0];
@@ -38,6 +38,8 @@ pub struct Metrics {
     pub skipped_write_bytes: IntCounter,
     pub slow_reads: By<SlowRead, IntCounter>,
     pub hedge_wins: IntCounter,
+    pub cost_avoided: Counter,
+    pub members: By<MemberState, IntGauge>,
     pub pit_entries: IntGauge,
     pub ram_used_bytes: By<RamRegion, IntGauge>,
     pub ram_limit_bytes: By<RamRegion, IntGauge>,
@@ -53,18 +55,10 @@ pub struct Metrics {
 
 #[derive(Clone)]
 pub struct LinkMetrics {
-    bytes: IntCounter,
-    cost: Counter,
+    pub bill: Bill,
     pub requests: IntCounter,
     pub errors: IntCounter,
     pub up: IntGauge,
-}
-
-impl LinkMetrics {
-    pub fn received(&self, bytes: usize, price: f64) {
-        self.bytes.inc_by(bytes as u64);
-        self.cost.inc_by(bytes as f64 * price / BYTES_PER_PRICE_UNIT);
-    }
 }
 
 #[derive(Clone)]
@@ -127,6 +121,12 @@ impl Metrics {
                 "forebay_hedge_wins_total",
                 "SSD reads that a link answered first.",
             )?)?,
+            cost_avoided: declare.register(Counter::new(
+                "forebay_cost_avoided_total",
+                "Gigabytes served without a fetch, times their price.",
+            )?)?,
+            members: declare
+                .gauges("forebay_members", "Members of this router's network, itself among them.")?,
             pit_entries: declare.gauge("forebay_pit_entries", "Lookups, SSD reads and fetches under way.")?,
             ram_used_bytes: declare.gauges("forebay_ram_used_bytes", "RAM in use, by region.")?,
             ram_limit_bytes: declare
@@ -168,9 +168,19 @@ impl Declarations {
             Opts::new("forebay_upstream_cost_total", "Gigabytes received over each link, times its price."),
             &["link"],
         )?)?;
+        let p95 = self.register(GaugeVec::new(
+            Opts::new(
+                "forebay_upstream_p95_bytes_per_second",
+                "The 95th percentile of each link's rate, as transit is billed.",
+            ),
+            &["link"],
+        )?)?;
         Ok(each_or_none(names, |link| LinkMetrics {
-            bytes: bytes.with_label_values(&[link]),
-            cost: cost.with_label_values(&[link]),
+            bill: Bill::new(
+                bytes.with_label_values(&[link]),
+                cost.with_label_values(&[link]),
+                p95.with_label_values(&[link]),
+            ),
             requests: requests.with_label_values(&[link]),
             errors: errors.with_label_values(&[link]),
             up: up.with_label_values(&[link]),

@@ -1,10 +1,11 @@
 //! Cost-aware admission (Araldo, Rossi and Martignon): a miss of price π is stored with chance
 //! ψ · π^κ / Σ sᵢ πᵢ^κ, where sᵢ is price i's share of the catalog.
 //!
-//! The divisor keeps the mean chance at ψ. A router cannot see the catalog, so it takes the shares from
-//! its recent misses.
+//! The divisor keeps the mean chance at ψ. A router cannot see the catalog, so unless the settings give the
+//! shares, it takes them from its recent misses.
 
-use super::{Policy, Price};
+use super::{Miss, Policy, Price};
+use crate::config::AdmissionSettings;
 
 /// About how many misses the divisor remembers.
 const MEMORY_MISSES: f64 = 10_000.0;
@@ -13,35 +14,56 @@ pub struct Coa {
     psi: f64,
     kappa: f64,
     /// Prices are divided by this before they are raised to κ, which keeps the power finite.
-    highest: Price,
+    highest: f64,
     mean_weight: f64,
-    misses: f64,
+    /// What that is the mean of.
+    observed: f64,
+    has_shares: bool,
 }
 
 impl Coa {
-    /// Starts as if each link had brought one miss. At least one price must be above 0.
-    pub fn new(psi: f64, kappa: f64, link_prices: &[Price]) -> Self {
-        let highest = Price(link_prices.iter().map(|price| price.0).fold(0.0, f64::max));
-        let mut coa = Self { psi, kappa, highest, mean_weight: 0.0, misses: 0.0 };
-        for &price in link_prices {
-            coa.observe(price);
+    /// Without shares, it starts as if each link had brought one miss.
+    pub fn new(settings: &AdmissionSettings, link_prices: &[Price]) -> Self {
+        let (psi, kappa, shares) = (settings.psi.0, settings.kappa.0, &settings.price_shares);
+        let has_shares = shares.iter().any(|it| it.price > 0.0 && it.share > 0.0);
+        let mut coa = Self { psi, kappa, highest: 0.0, mean_weight: 0.0, observed: 0.0, has_shares };
+        if has_shares {
+            shares.iter().filter(|it| it.share > 0.0).for_each(|it| coa.observe(Price(it.price), it.share));
+        } else if link_prices.iter().any(|price| !price.is_free()) {
+            link_prices.iter().for_each(|&price| coa.observe(price, 1.0));
         }
         coa
     }
 
-    /// Counts a miss into the divisor, and returns its weight π^κ.
-    fn observe(&mut self, price: Price) -> f64 {
-        let weight = if price.is_free() { 0.0 } else { (price.0 / self.highest.0).powf(self.kappa) };
-        self.misses = (self.misses + 1.0).min(MEMORY_MISSES);
-        self.mean_weight += (weight - self.mean_weight) / self.misses;
-        weight
+    /// π^κ
+    fn weight(&self, price: Price) -> f64 {
+        match price.0 / self.highest {
+            _ if price.is_free() => 0.0,
+            ratio if self.kappa == 1.0 => ratio,
+            ratio => ratio.powf(self.kappa),
+        }
+    }
+
+    fn observe(&mut self, price: Price, share: f64) {
+        if price.0 > self.highest {
+            self.mean_weight *= (self.highest / price.0).powf(self.kappa);
+            self.highest = price.0;
+        }
+        self.observed = (self.observed + share).min(MEMORY_MISSES);
+        self.mean_weight += (self.weight(price) - self.mean_weight) * share / self.observed;
+    }
+
+    fn chance(&mut self, price: Price) -> f64 {
+        if !self.has_shares {
+            self.observe(price, 1.0);
+        }
+        if price.is_free() { 0.0 } else { self.psi * self.weight(price) / self.mean_weight }
     }
 }
 
 impl Policy for Coa {
-    fn chance(&mut self, price: Price) -> f64 {
-        let weight = self.observe(price);
-        if weight == 0.0 { 0.0 } else { (self.psi * weight / self.mean_weight).min(1.0) }
+    fn takes(&mut self, miss: Miss) -> bool {
+        miss.draw < self.chance(miss.demand.price)
     }
 
     fn takes_free_room(&self, price: Price) -> bool {
@@ -54,8 +76,8 @@ mod tests {
     use super::*;
 
     /// The chances of one round of misses, after many such rounds.
-    fn settled(kappa: f64, round: &[f64]) -> Vec<f64> {
-        let mut coa = Coa::new(0.01, kappa, &[Price(0.0), Price(1.0), Price(10.0)]);
+    fn settled(settings: &str, round: &[f64]) -> Vec<f64> {
+        let mut coa = Coa::new(&toml::from_str(settings).unwrap(), &[Price(0.0), Price(1.0)]);
         let rounds = (0..20_000).map(|_| round.iter().map(|&price| coa.chance(Price(price))).collect());
         rounds.last().unwrap()
     }
@@ -66,17 +88,23 @@ mod tests {
 
     #[test]
     fn the_papers_default_scenario() {
-        assert_close(&settled(1.0, &[0.0, 1.0, 10.0]), &[0.0, 0.03 / 11.0, 0.3 / 11.0]);
+        assert_close(&settled("", &[0.0, 1.0, 10.0]), &[0.0, 0.03 / 11.0, 0.3 / 11.0]);
     }
 
     #[test]
     fn kappa_sharpens_the_preference() {
-        assert_close(&settled(2.0, &[0.0, 1.0, 10.0]), &[0.0, 0.03 / 101.0, 3.0 / 101.0]);
+        assert_close(&settled("kappa = 2", &[0.0, 1.0, 10.0]), &[0.0, 0.03 / 101.0, 3.0 / 101.0]);
     }
 
     #[test]
     fn the_mean_chance_stays_psi_when_shares_are_unequal() {
-        let chances = settled(1.0, &[1.0, 1.0, 1.0, 10.0]);
+        let chances = settled("", &[1.0, 1.0, 1.0, 10.0]);
         assert_close(&[chances.iter().sum::<f64>() / 4.0], &[0.01]);
+    }
+
+    #[test]
+    fn shares_that_are_set_hold_whatever_misses() {
+        let chances = settled("price_shares = ['0: 50%', '1: 0.25', '10: 25%']", &[10.0, 10.0, 1.0]);
+        assert_close(&chances, &[0.4 / 11.0, 0.4 / 11.0, 0.04 / 11.0]);
     }
 }

@@ -1,11 +1,11 @@
 //! Leave a copy everywhere: every miss is stored.
 
-use super::{Policy, Price};
+use super::{Miss, Policy};
 
 pub struct Lce;
 
 impl Policy for Lce {
-    fn chance(&mut self, _price: Price) -> f64 {
-        1.0
+    fn takes(&mut self, _miss: Miss) -> bool {
+        true
     }
 }

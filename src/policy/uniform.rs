@@ -1,13 +1,13 @@
 //! Every miss is stored with the same small chance ψ, so what is asked for often gets in first.
 
-use super::{Policy, Price};
+use super::{Miss, Policy};
 
 pub struct Uniform {
     pub psi: f64,
 }
 
 impl Policy for Uniform {
-    fn chance(&mut self, _price: Price) -> f64 {
-        self.psi
+    fn takes(&mut self, miss: Miss) -> bool {
+        miss.draw < self.psi
     }
 }

@@ -49,9 +49,16 @@ impl Router {
         }
 
         let (identity, description) = (content.identity.clone(), content.description.clone());
+        let first_batch = store.geometry.batch_at(asked.start);
         let admitted = content.keep == Keep::Anywhere
-            && request.cause != Cause::Push
-            && self.admit(&name, description.price);
+            && match request.cause {
+                Cause::Push => false,
+                Cause::MembersPush => true,
+                _ => {
+                    self.may_store(&name, &request.native)
+                        && store.admit(&name, first_batch, description.price, content.is_from_source)
+                }
+            };
         let confirmed =
             known.filter(|it| it.name == name && it.identity().is_provably(&identity) && !it.is_retired());
         let (object, path) = match confirmed {
@@ -69,7 +76,6 @@ impl Router {
         let mut located = Located::new(object.clone(), path, request.route);
         located.admitted = (content.keep != Keep::Anywhere).then_some(false);
 
-        let first_batch = store.geometry.batch_at(asked.start);
         // Without a validator there is no second chance, even if this viewer has asked past the end.
         let is_needed = (asked.start < Offset(object.length())
             || !object.can_fetch_parts() && object.length() > 0)

@@ -131,6 +131,8 @@ impl Router {
     /// Returns at once. `may_fetch` allows asking the origin for what is not stored.
     pub fn prefetch(self: &Arc<Self>, mut request: Request, predictor: Predictor, may_fetch: bool) {
         request.cause = Cause::Prefetch { may_fetch: false };
+        // The owner sees the viewer's requests too, and fetches ahead itself.
+        let may_fetch = may_fetch && !self.is_anothers(&request.name, &request.native);
         let is_stored = self.store.object(&request.name).is_some() || self.store.knows(&request.name);
         if (is_stored || may_fetch) && !self.anticipation.0.lock().expected.contains_key(&key_of(&request)) {
             let router = self.clone();

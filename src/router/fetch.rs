@@ -171,6 +171,8 @@ impl Fetch {
                 if self.object.identity().is_provably(&content.identity) && content.fork.is_none() =>
             {
                 if is_first {
+                    // Admission had to decide before it knew this.
+                    self.writer.take_if(|_| self.router.leaves_copies_down && !content.is_from_source);
                     self.rest = span_to_take(geometry, self.rest, &content, self.object.length());
                     self.pending.flight.widen(self.rest);
                 }

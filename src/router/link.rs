@@ -10,7 +10,7 @@ use futures_util::stream::BoxStream;
 use crate::name::{Name, Span};
 use crate::store::{Description, Identity, Object};
 
-/// A link's position in the settings.
+/// A link's position in the settings. The members of a network come after the last.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct LinkId(pub usize);
 
@@ -40,6 +40,15 @@ pub type PrivateAnswer = Box<dyn Any + Send>;
 pub trait Upstream: Send + Sync {
     /// Ends within the link's time-outs, as does each wait for more of the body.
     fn ask<'a>(&'a self, ask: Ask<'a>) -> BoxFuture<'a, Result<Reply, Failure>>;
+}
+
+/// The other routers of a network, as one link that leads to each name's owner.
+pub trait Owners: Upstream {
+    /// Whether `viewer`'s request for `name` goes to another router before any origin.
+    fn is_anothers(&self, name: &Name, viewer: &Native) -> bool;
+
+    /// Whether what others own may be stored here too.
+    fn may_keep_copies(&self) -> bool;
 }
 
 #[derive(Clone, Copy)]
@@ -85,6 +94,8 @@ pub struct Content {
     pub identity: Identity,
     pub description: Description,
     pub keep: Keep,
+    /// False if the upstream is a cache that had to fetch it too.
+    pub is_from_source: bool,
     /// The rule by which the name has variants, if its name was asked without that rule or with a lesser one.
     pub fork: Option<Bytes>,
     /// What the body holds: the first byte that was asked for, if the object has it, but perhaps less than
@@ -121,6 +132,8 @@ pub enum Failure {
     Changed,
     #[error("a part of the object is gone, and the origin gives no validator to fetch it by")]
     Lost,
+    #[error("the member takes another router for the owner")]
+    Misdirected,
     #[error("every buffer is in use")]
     Overloaded,
     #[error("too many requests are waiting for the origin")]

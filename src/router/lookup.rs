@@ -88,6 +88,12 @@ impl Router {
                 {
                     step
                 }
+                Some(Found::Object(located)) if request.cause == Cause::MembersPush => {
+                    return Ok(Found::Object(Located {
+                        admitted: located.admitted.or(Some(true)),
+                        ..located
+                    }));
+                }
                 Some(found) => return Ok(found),
                 None => Cow::Borrowed(request),
             };

@@ -27,12 +27,10 @@ mod warming;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 pub use anticipation::Foreseen;
 pub use fetch::REQUEST_BYTES;
 pub use fib::{Fib, RouteId};
-pub use link::{Ask, Asker, Content, Failure, Keep, LinkId, Native, Purpose, Reply, Upstream};
+pub use link::{Ask, Asker, Content, Failure, Keep, LinkId, Native, Owners, Purpose, Reply, Upstream};
 pub use lookup::{Found, Located, Path};
 pub use reader::Reader;
 pub use strategy::Way;
@@ -42,10 +40,9 @@ use self::hedge::Hedging;
 use self::intake::Intake;
 use self::pit::Pit;
 use self::strategy::Link;
-use crate::config::Settings;
-use crate::metrics::{Admitted, Metrics, Tier};
+use crate::config::{PolicyName, Settings};
+use crate::metrics::{Metrics, Tier};
 use crate::name::{BatchNo, Name, Span};
-use crate::policy::{Admission, Price};
 use crate::store::{Object, Role, Store};
 
 #[derive(Clone)]
@@ -66,6 +63,8 @@ pub enum Cause {
     Viewer,
     /// It stores what it fetches itself.
     Push,
+    /// Another router's push, for a name that this one owns. It passes admission.
+    MembersPush,
     /// Nothing but content that it finds reaches a viewer.
     Prefetch {
         may_fetch: bool,
@@ -110,7 +109,9 @@ pub struct Router {
     intake: Intake,
     pit: Arc<Pit>,
     links: Vec<Link>,
-    admission: Mutex<Admission>,
+    owners: Option<Arc<dyn Owners>>,
+    /// Whether the policy takes only what comes straight from its source.
+    leaves_copies_down: bool,
     hedging: Hedging,
     anticipation: Anticipation,
 }
@@ -120,21 +121,22 @@ impl Router {
     pub fn new(
         settings: &Settings,
         upstreams: impl IntoIterator<Item = Arc<dyn Upstream>>,
+        owners: Option<Arc<dyn Owners>>,
         store: Arc<Store>,
         metrics: Arc<Metrics>,
     ) -> Arc<Self> {
-        let prices: Vec<_> = settings.links.iter().map(|link| Price(link.price.0)).collect();
         let links = settings.links.iter().zip(upstreams).zip(&metrics.links);
         Arc::new(Self {
             routes: settings.routes.iter().map(|route| strategy::by_price(route, &settings.links)).collect(),
-            intake: Intake::new(store.swap.pool.capacity(), settings.links.len()),
+            intake: Intake::new(store.swap.pool.capacity(), settings.links.len() + 1),
             pit: Arc::default(),
             links: links
                 .map(|((link, upstream), metrics)| Link::new(link, upstream, metrics.up.clone()))
                 .collect(),
             store,
             metrics,
-            admission: Mutex::new(Admission::new(&settings.admission, &prices)),
+            owners,
+            leaves_copies_down: settings.admission.policy == PolicyName::Lcd,
             anticipation: Anticipation::new(&settings.routes),
             hedging: Hedging::new(&settings.hedge),
         })
@@ -158,13 +160,15 @@ impl Router {
         self.metrics.pit_entries.set(self.pit.entries() as i64);
     }
 
-    /// Decides whether a fetch goes to the SSD.
-    fn admit(&self, name: &Name, price: Price) -> bool {
-        let decision = match self.store.has_free_room(name) {
-            Ok(has_room) => self.admission.lock().decide(price, has_room, rand::random()),
-            Err(refusal) => refusal,
-        };
-        self.metrics.admissions[decision].inc();
-        matches!(decision, Admitted::FreeRoom | Admitted::Accepted)
+    /// Whether another router owns `name`, and is to be asked for it.
+    fn is_anothers(&self, name: &Name, viewer: &Native) -> bool {
+        self.owners.as_ref().is_some_and(|owners| owners.is_anothers(name, viewer))
+    }
+
+    /// Whether no other router's SSD is meant to hold it instead.
+    fn may_store(&self, name: &Name, viewer: &Native) -> bool {
+        self.owners
+            .as_ref()
+            .is_none_or(|owners| owners.may_keep_copies() || !owners.is_anothers(name, viewer))
     }
 }

@@ -18,8 +18,8 @@ use super::link::{Failure, Native};
 use super::lookup::Located;
 use super::rescue::{Given, Rescue};
 use super::supply::Supply;
-use crate::metrics::Tier;
-use crate::name::{BatchNo, Offset, Span};
+use crate::metrics::{Tier, cost_of};
+use crate::name::{BatchNo, Offset, RunNo, Span};
 use crate::store::Buffer;
 
 /// When a pool lends no more, a viewer gets copies of this size instead.
@@ -43,6 +43,8 @@ pub struct Reader {
     /// ...and once there is one, where the rest comes from.
     rescue: Option<BoxStream<'static, Result<Bytes, Failure>>>,
     is_counted: bool,
+    /// The run that was last counted as requested.
+    requested: Option<RunNo>,
 }
 
 impl Reader {
@@ -53,7 +55,18 @@ impl Reader {
         let given = may_need_rescue.then(|| Box::new(Given::new(span.start)));
         let supply = Supply::new(router, located, viewer, span);
         let (entered, waiting, first, rescue) = (None, None, None, None);
-        Self { supply, rest: span, entered, waiting, attempts: 0, first, given, rescue, is_counted: true }
+        Self {
+            supply,
+            rest: span,
+            entered,
+            waiting,
+            attempts: 0,
+            first,
+            given,
+            rescue,
+            is_counted: true,
+            requested: None,
+        }
     }
 
     /// For bytes that go to no viewer. They are neither served nor popular.
@@ -227,15 +240,6 @@ impl Reader {
             None => {}
         }
         self.supply.enter(offset);
-        let is_new_run = self.entered.is_none() || batch == geometry.run_start(batch);
-        if is_new_run && self.is_counted && !self.supply.is_from_link(offset) {
-            let (store, object) = (&self.supply.router.store, &self.supply.object);
-            store.touch(object, batch);
-            // A request for any part keeps the head, which is stored with the first run.
-            if self.entered.is_none() && batch >= geometry.run_end(BatchNo(0)) {
-                store.touch(object, BatchNo(0));
-            }
-        }
         self.entered = Some((batch, Instant::now()));
         batch
     }
@@ -256,9 +260,25 @@ impl Reader {
     }
 
     fn count(&mut self, piece: &Bytes, tier: Tier) {
+        let Supply { router, object, price, .. } = &self.supply;
+        let (store, batch) = (&router.store, router.store.geometry.batch_at(self.rest.start));
         self.rest.start = self.rest.start + piece.len() as u64;
-        if self.is_counted {
-            self.supply.router.metrics.served_bytes[tier].inc_by(piece.len() as u64);
+        if !self.is_counted {
+            return;
+        }
+        let is_fetched = tier == Tier::Upstream;
+        router.metrics.served_bytes[tier].inc_by(piece.len() as u64);
+        router.metrics.cost_avoided.inc_by(if is_fetched { 0.0 } else { cost_of(piece.len(), price.0) });
+
+        // Only now, since admission must have decided without it.
+        let run = store.geometry.run_of(batch);
+        let before = self.requested.replace(run);
+        if before != Some(run) {
+            store.count_request(object, batch, *price, is_fetched);
+        }
+        // A request for any part keeps the head, which is stored with the first run.
+        if before.is_none() && run != RunNo(0) {
+            store.count_request(object, BatchNo(0), *price, false);
         }
     }
 }

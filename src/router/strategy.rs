@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use super::Router;
 use super::fib::RouteId;
 use super::link::{Ask, Failure, LinkId, Reply, Upstream};
-use crate::config::{LinkSettings, RouteSettings};
+use crate::config::{LinkPrice, LinkSettings, RouteSettings};
 use crate::policy::Price;
 
 /// The most links that one request tries.
@@ -28,7 +28,9 @@ struct Health {
 
 pub struct Link {
     name: String,
-    price: Price,
+    setting: LinkPrice,
+    /// Of a tagged link, the highest tag so far.
+    price: Mutex<Price>,
     upstream: Arc<dyn Upstream>,
     /// Places for requests that wait for their answer.
     pending: Semaphore,
@@ -41,7 +43,8 @@ impl Link {
         up.set(1);
         Self {
             name: settings.name.clone(),
-            price: Price(settings.price.0),
+            setting: settings.price,
+            price: Mutex::new(Price(settings.price.paid())),
             upstream,
             pending: Semaphore::new(settings.max_pending.0),
             health: Mutex::new(Health { failures: 0, last_tried: Instant::now() }),
@@ -67,11 +70,11 @@ impl Link {
     }
 }
 
-/// A route's links, the cheapest first; among equals, as they are listed.
+/// A route's links, the cheapest first, which tagged ones are; among equals, as they are listed.
 pub fn by_price(route: &RouteSettings, links: &[LinkSettings]) -> Vec<LinkId> {
     let named = route.links.iter().filter_map(|name| links.iter().position(|link| link.name == *name));
     let mut order: Vec<_> = named.map(LinkId).collect();
-    order.sort_by(|a, b| links[a.0].price.0.total_cmp(&links[b.0].price.0));
+    order.sort_by(|a, b| links[a.0].price.paid().total_cmp(&links[b.0].price.paid()));
     order
 }
 
@@ -136,26 +139,40 @@ impl Router {
         last
     }
 
+    /// Asks the name's owner if that is another router, and else, or if that fails, the route's links.
     pub(super) async fn ask(&self, way: Way, ask: Ask<'_>) -> Result<(Reply, LinkId), Failure> {
+        let members = LinkId(self.links.len());
+        if let Some(owners) = self.owners.as_ref().filter(|_| way.avoid != Some(members))
+            && owners.is_anothers(ask.name, ask.viewer)
+            && let Ok(reply) = owners.ask(ask).await
+            && !matches!(reply, Reply::Error(_))
+        {
+            return Ok((reply, members));
+        }
         let send = |link: LinkId| self.links[link.0].upstream.ask(ask);
-        self.over_links(way, send, |reply| matches!(reply, Reply::Error(_))).await
+        let (reply, id) = self.over_links(way, send, |reply| matches!(reply, Reply::Error(_))).await?;
+        if let (Reply::Content(content), LinkPrice::Tagged) = (&reply, self.links[id.0].setting) {
+            let mut highest = self.links[id.0].price.lock();
+            highest.0 = highest.0.max(content.description.price.0);
+        }
+        Ok((reply, id))
     }
 
     /// Of the link that would be asked first; `None` while all are down.
     pub(super) fn price_of(&self, route: RouteId) -> Option<Price> {
         let mut links = self.routes[route.0].iter().map(|link| &self.links[link.0]);
-        links.find(|link| link.is_worth_trying()).map(|link| link.price)
+        links.find(|link| link.is_worth_trying()).map(|link| *link.price.lock())
     }
 
     /// Of the link that would be asked first, even if all are down.
     pub(super) fn likely_price(&self, route: RouteId) -> Price {
         self.price_of(route)
-            .or(self.routes[route.0].first().map(|link| self.links[link.0].price))
+            .or(self.routes[route.0].first().map(|link| *self.links[link.0].price.lock()))
             .unwrap_or(Price(0.0))
     }
 
     /// A body has broken off or stalled.
     pub(super) fn blame(&self, link: LinkId) {
-        self.links[link.0].note(true);
+        self.links.get(link.0).inspect(|link| link.note(true));
     }
 }

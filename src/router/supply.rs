@@ -14,6 +14,7 @@ use super::pit::Flights;
 use super::prefetch::{TRIGGER_CHUNKS, Window};
 use crate::metrics::Prefetched;
 use crate::name::{BatchNo, Offset, Span};
+use crate::policy::Price;
 use crate::store::{Object, Standing, Stored};
 
 /// The next request to a link goes out when the viewer is this close to needing it, if not closer.
@@ -41,6 +42,7 @@ pub struct Supply {
     pub window: Window,
     pub route: RouteId,
     pub viewer: Native,
+    pub price: Price,
     /// What the response holds. Its first batch cannot be read ahead, so that batch's fate is not counted.
     response: Span,
     /// The batch that the viewer is in.
@@ -69,6 +71,7 @@ impl Supply {
         }
         let mut supply = Self {
             router,
+            price: object.description().price,
             object,
             window: Window::new(geometry),
             route,
@@ -208,9 +211,10 @@ impl Supply {
                 }
                 None => {
                     let end = self.plan_fetch(flights, batch, is_needed).ok_or(Supplied::NotNow)?;
-                    let admitted = self
-                        .admitted
-                        .unwrap_or_else(|| router.admit(&object.name, router.likely_price(self.route)));
+                    let admitted = self.admitted.unwrap_or_else(|| {
+                        router.may_store(&object.name, &self.viewer)
+                            && store.admit(&object.name, batch, self.price, true)
+                    });
                     (Source::Link { admitted }, end, Work::Fetch)
                 }
             };

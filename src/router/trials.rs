@@ -42,6 +42,7 @@ impl Upstream for Origin {
                 identity: Identity { length, validator: Some(version.to_string().into()) },
                 description: (*Object::named("").description()).clone(),
                 keep: Keep::Anywhere,
+                is_from_source: true,
                 fork: None,
                 span,
                 body: stream::iter([Ok(Bytes::from(self.bytes(ask.name, span)))]).boxed(),
@@ -84,7 +85,7 @@ impl Trial {
 
     async fn router(rig: &Rig, origin: &Arc<Origin>, settings: &Settings) -> Arc<Router> {
         let (store, metrics) = rig.start().await;
-        Router::new(settings, [origin.clone() as Arc<dyn Upstream>], store, metrics)
+        Router::new(settings, [origin.clone() as Arc<dyn Upstream>], None, store, metrics)
     }
 
     fn slow_down(&self, disk: usize, latency: Duration) {

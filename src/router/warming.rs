@@ -75,7 +75,8 @@ impl Router {
         mut pace: impl FnMut(usize) -> Paced,
     ) -> Result<(), PushError> {
         let (store, geometry, object) = (&self.store, self.store.geometry, located.object.clone());
-        let has_disk = !self.metrics.disks.is_empty();
+        // The owner stores what it is asked for here.
+        let has_disk = !self.metrics.disks.is_empty() && self.may_store(&object.name, &request.native);
         located.admitted = Some(false);
         let mut writer = Writer::new(store.clone(), object.clone());
         let mut batch = BatchNo(0);
@@ -100,10 +101,13 @@ impl Router {
             }
         }
         drop(writer);
+        if !has_disk {
+            return Ok(());
+        }
         store.write_head(&object);
         store.flush().await;
         let is_stored = store.has_head_of(&object) && self.next_gap(&object, BatchNo(0)).is_none();
-        if is_stored || !has_disk { Ok(()) } else { Err(PushError::NotStored) }
+        if is_stored { Ok(()) } else { Err(PushError::NotStored) }
     }
 
     /// The first stretch from `from` on that no SSD has.

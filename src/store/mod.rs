@@ -3,6 +3,7 @@
 //! The store knows where bytes are and keeps them within their budgets. When to move them is the router's
 //! business.
 
+mod admission;
 mod bans;
 pub mod disk;
 mod object;
@@ -36,6 +37,7 @@ use self::object::Sequence;
 use self::ram::{Budget, Directory, Sov, Swap};
 use crate::metrics::{Admitted, Metrics, RamRegion};
 use crate::name::{BatchNo, Geometry, Name};
+use crate::policy::Admission;
 
 /// For so long after the start, a request waits for disks that are loading before it counts as a miss.
 const LOADING_WAIT: Duration = Duration::from_secs(5);
@@ -66,6 +68,7 @@ pub struct Store {
     keepers: Mutex<Vec<StartsKeeper>>,
     sequence: Arc<Sequence>,
     bans: Arc<RwLock<Bans>>,
+    admission: Arc<Mutex<Admission>>,
     last_skip_warning: Mutex<Option<Instant>>,
     started: Instant,
     is_warm: tokio::sync::SetOnce<()>,
@@ -76,6 +79,7 @@ impl Store {
     fn new(
         geometry: Geometry,
         budget: Budget,
+        admission: Admission,
         volumes: Vec<Volume>,
         metrics: Arc<Metrics>,
     ) -> io::Result<Arc<Self>> {
@@ -83,8 +87,18 @@ impl Store {
             metrics.ram_limit_bytes[region].set(bytes as i64);
         }
         let (sequence, bans): (Arc<Sequence>, Arc<RwLock<Bans>>) = Default::default();
+        metrics.ram_used_bytes[RamRegion::Popularity].set(budget.popularity_bytes as i64);
+        let admission = Arc::new(Mutex::new(admission));
         let start = |(volume, &index_bytes)| {
-            Disk::start(volume, geometry, index_bytes, budget.backlog_bytes(), sequence.clone(), bans.clone())
+            Disk::start(
+                volume,
+                geometry,
+                index_bytes,
+                budget.backlog_bytes(),
+                sequence.clone(),
+                bans.clone(),
+                admission.clone(),
+            )
         };
         let store = Arc::new(Self {
             geometry,
@@ -95,6 +109,7 @@ impl Store {
             keepers: Mutex::default(),
             sequence,
             bans,
+            admission,
             last_skip_warning: Mutex::default(),
             started: Instant::now(),
             is_warm: tokio::sync::SetOnce::new(),
@@ -169,7 +184,7 @@ impl Store {
         self.forget_name(&name);
         let fork = Arc::new(Object::fork(name, version, rule));
         self.list_fetched(&fork);
-        if self.has_free_room(&fork.name).is_ok() {
+        if self.home_with_budget(&fork.name).is_ok() {
             self.write_head(&fork);
         }
         fork
@@ -284,14 +299,13 @@ impl Store {
 
     /// Counts a hit, from whichever tier, as a use of the SSD's copy of the run that holds `batch`.
     pub fn touch(&self, object: &Object, batch: BatchNo) {
-        self.disks.iter().for_each(|disk| disk.touch(object, batch));
+        self.disks.iter().for_each(|disk| _ = disk.touch(object, batch));
     }
 
-    /// Whether the SSD that would take `name` has free room, or why no SSD can take it.
-    pub fn has_free_room(&self, name: &Name) -> Result<bool, Admitted> {
+    /// The SSD that would take `name`, or why none can.
+    fn home_with_budget(&self, name: &Name) -> Result<&Disk, Admitted> {
         let home = &self.disks[self.home_of(name).ok_or(Admitted::NoDisk)?];
-        let has_budget = home.volume.may_write(Geometry::MAX_BATCH_BYTES as usize);
-        has_budget.then(|| home.has_free_room()).ok_or(Admitted::WriteBudget)
+        home.volume.may_write(Geometry::MAX_BATCH_BYTES as usize).then_some(home).ok_or(Admitted::WriteBudget)
     }
 
     pub fn has_head_of(&self, object: &Object) -> bool {

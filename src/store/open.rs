@@ -12,6 +12,7 @@ use crate::config::units::rounded_size;
 use crate::config::{DiskSettings, Invalid, Settings};
 use crate::metrics::Metrics;
 use crate::name::Geometry;
+use crate::policy::{Admission, Capacity, Price};
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
@@ -57,6 +58,12 @@ fn warn_of_a_small_index(settings: &Settings, budget: &Budget, all_bytes: u64) {
     }
 }
 
+fn admission_for(settings: &Settings, budget: &Budget, bytes: u64) -> Admission {
+    let prices: Vec<_> = settings.links.iter().map(|link| Price(link.price.paid())).collect();
+    let runs = budget.popularity_bytes / Capacity::ram_per_run(settings.admission.policy).max(1);
+    Admission::new(&settings.admission, &prices, Capacity { bytes, runs })
+}
+
 /// How the RAM would be divided, or why the store would not open. Changes nothing.
 pub fn plan(settings: &Settings) -> Result<Budget, StartError> {
     let sizes = planned_sizes(settings)?.into_iter().flatten();
@@ -92,7 +99,8 @@ pub fn open(settings: &Settings, metrics: Arc<Metrics>) -> Result<Arc<Store>, St
     }
     let sizes = opened.iter().map(|(superblock, ..)| superblock.size_bytes);
     let budget = divide_ram(settings, sizes.clone())?;
-    warn_of_a_small_index(settings, &budget, sizes.sum());
+    warn_of_a_small_index(settings, &budget, sizes.clone().sum());
+    let admission = admission_for(settings, &budget, sizes.sum());
 
     let mut volumes = Vec::new();
     for (superblock, file, disk, disk_metrics) in opened {
@@ -110,7 +118,7 @@ pub fn open(settings: &Settings, metrics: Arc<Metrics>) -> Result<Arc<Store>, St
         });
         volumes.push(volume.map_err(|error| Problem::from(error).at(&disk.path))?);
     }
-    Store::new(geometry, budget, volumes, metrics).map_err(|error: io::Error| {
+    Store::new(geometry, budget, admission, volumes, metrics).map_err(|error: io::Error| {
         invalid("ram.size", format!("expected no more than the system can give ({error})"))
     })
 }

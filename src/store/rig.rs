@@ -7,8 +7,10 @@ use super::disk::format::Seed;
 use super::disk::format::superblock::Superblock;
 use super::disk::{Limits, Volume};
 use super::ram::Budget;
+use crate::config::{AdmissionSettings, PolicyName};
 use crate::metrics::Metrics;
 use crate::name::{Geometry, Name};
+use crate::policy::{Admission, Capacity};
 
 pub use super::disk::io::faulty::{Faults, FaultyDisk};
 
@@ -33,6 +35,7 @@ impl Rig {
             swap_bytes: 8 << 20,
             directory_bytes: 1 << 20,
             prediction_bytes: 0,
+            popularity_bytes: 0,
             write_buffer_bytes: 0,
             index_bytes: vec![self.index_bytes; names.len()],
         };
@@ -46,7 +49,11 @@ impl Rig {
                 metrics.disks[at].clone(),
             )
         });
-        let store = Store::new(self.geometry, budget, volumes.flatten().collect(), metrics.clone()).unwrap();
+        let lce = AdmissionSettings { policy: PolicyName::Lce, ..AdmissionSettings::default() };
+        let admission = Admission::new(&lce, &[], Capacity { bytes: self.disk_bytes, runs: 0 });
+        let store =
+            Store::new(self.geometry, budget, admission, volumes.flatten().collect(), metrics.clone())
+                .unwrap();
         store.loaded().await;
         (store, metrics)
     }

@@ -75,3 +75,63 @@ fn coa_prefers_what_is_dear_and_never_stores_what_is_free() {
     assert!((metrics.sum("upstream_cost_total dear") - (300 * LENGTH * 10) as f64 / 1e9).abs() < 1e-9);
     assert_eq!(metrics.sum("upstream_cost_total free"), 0.0);
 }
+
+/// Whether each is a hit after a restart, so that RAM has no part in it.
+fn stored(edge: &mut Edge, targets: &[String], length: u64) -> usize {
+    edge.restart();
+    targets.iter().filter(|target| edge.play(target, length).source().starts_with("hit")).count()
+}
+
+fn titles(link: &str, set: &str, count: u64) -> Vec<String> {
+    (0..count).map(|nth| format!("/{link}/{set}-{}", nth * nth)).collect()
+}
+
+/// At the pace of the SSD, so that no write is skipped.
+fn request(edge: &Edge, targets: &[String], length: u64) {
+    for target in targets {
+        edge.play(target, length);
+        wait_until("the SSD has caught up", || edge.metrics().count("pit_entries") == 0);
+    }
+}
+
+#[test]
+fn second_hit_takes_what_comes_again() {
+    let origin = Origin::of_videos(20 * MIB);
+    let edge = edge_with(&origin, "policy = 'second-hit'");
+    let decided = |it| edge.metrics().count(&format!("admissions_total {it}"));
+    let mut fillers = 0..;
+    while decided("declined") == 0 {
+        edge.get_range(&format!("/cheap/{}", fillers.next().unwrap()), 0..MIB);
+    }
+    edge.get_range("/cheap/film", 0..BATCH);
+    assert_eq!(decided("accepted"), 0);
+    edge.get_range("/cheap/film", 4 * BATCH..5 * BATCH);
+    assert_eq!((decided("accepted"), decided("declined")), (1, 2));
+}
+
+#[test]
+fn by_default_what_is_dear_and_popular_outlasts_a_scan_and_what_is_free() {
+    // Two runs each, and the RAM holds few of them.
+    let length = MIB + BATCH;
+    let origin = Origin::of_videos(length);
+    let mut edge = edge_with(&origin, "");
+    edge.edit_settings("'64MiB'", "'16MiB'");
+    edge.edit_settings("size = '16MiB' }", "size = '32MiB' }");
+    edge.restart();
+    let (dear, free) = (titles("dear", "old", 12), titles("free", "hit", 20));
+    for round in 0..6 {
+        request(&edge, &dear, length);
+        request(&edge, &[&free[..], &free].concat(), length);
+        request(&edge, &titles("cheap", &format!("scan-{round}"), 40), length);
+    }
+    let releases = titles("dear", "new", 4);
+    for round in 0..3 {
+        request(&edge, &releases, length);
+        request(&edge, &titles("cheap", &format!("more-{round}"), 20), length);
+    }
+    edge.restart();
+    let fetched = origin.body_bytes();
+    request(&edge, &[dear, releases].concat(), length);
+    assert!(origin.body_bytes() - fetched <= length, "{}", origin.body_bytes() - fetched);
+    assert!(stored(&mut edge, &free, length) <= 2);
+}

@@ -14,7 +14,7 @@ from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from . import paced, servers, table, workloads
+from . import bill, paced, servers, table, workloads
 from .process import RaceError, Server
 from .workloads import Result, Track
 
@@ -32,7 +32,7 @@ def arguments() -> argparse.Namespace:
         nargs="?",
         default="speed",
         choices=CONTESTS,
-        help="speed (the default): throughput; wait: paced viewers' time to first byte",
+        help="speed (the default): throughput; wait: paced viewers' time to first byte; bill: cost and wear",
     )
     parser.add_argument("--runs", type=int, default=5, choices=range(1, 101), metavar="N", help="default: 5")
     parser.add_argument(
@@ -71,13 +71,23 @@ class Race:
         waits: dict[str, list[paced.Wait]] = {name: [] for name in paced.CONTESTANTS}
         disk = workloads.ceiling(self.directory, self.server_core)
         print(f"the disk reads {disk.gbps:.1f} Gb/s", file=sys.stderr)
-        with paced.origin(self.directory, self.client_core) as origin:
+        with servers.synthetic(self.directory, self.client_core, *paced.PACKAGING) as origin:
             for number in range(1, self.options.runs + 1):
                 for name, start in paced.CONTESTANTS.items():
                     with self._server(name, start, origin, COLD_RAM_MIB, COLD_DISK_MIB) as server:
                         waits[name].append(paced.measure(server, origin, self.client_core, disk.gbps))
                     print(f"round {number}: {name}: {waits[name][-1].p50_ms:.2f} ms", file=sys.stderr)
         return {name: [*map(asdict, runs)] for name, runs in waits.items()}, table.waits_as_markdown(waits)
+
+    def cost(self) -> tuple[object, str]:
+        bills: dict[str, list[bill.Bill]] = {name: [] for name in bill.CONTESTANTS}
+        with bill.market(self.directory, self.client_core, self.server_core) as market:
+            for number in range(1, self.options.runs + 1):
+                for name, runs in bills.items():
+                    with TemporaryDirectory(dir=self.directory) as directory:
+                        runs.append(market.measure(name, Path(directory), number))
+                    print(f"round {number}: {name}: {runs[-1]}", file=sys.stderr)
+        return {name: [*map(asdict, runs)] for name, runs in bills.items()}, table.bills_as_markdown(bills)
 
     def _round(self, origin: Server) -> Iterator[tuple[str, str, Result]]:
         wanted = self.options.workloads
@@ -108,7 +118,11 @@ class Race:
 
 
 # Each gives its results for JSON, and as a table.
-CONTESTS: dict[str, Callable[[Race], tuple[object, str]]] = {"speed": Race.speed, "wait": Race.wait}
+CONTESTS: dict[str, Callable[[Race], tuple[object, str]]] = {
+    "speed": Race.speed,
+    "wait": Race.wait,
+    "bill": Race.cost,
+}
 
 
 def main() -> None:

@@ -4,7 +4,6 @@ import json
 import os
 import subprocess
 import time
-import urllib.request
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from . import servers
-from .process import RaceError, Server, free_port, output_of, pinned, running
+from .process import RaceError, Server, output_of, pinned
 from .workloads import MAX_WARMING_PASSES, TOLERATED_MISSES
 
 TITLES = 100
@@ -36,18 +35,6 @@ class Wait:
     stalls: int
 
 
-def origin(directory: Path, core: int) -> servers.Running:
-    port = free_port()
-    command = [servers.FOREBAY, "origin", f"--listen=127.0.0.1:{port}", "--workers=1", *PACKAGING]
-    return running(command, core, port, directory)
-
-
-def _origin_bytes(server: Server) -> int:
-    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    with opener.open(f"http://127.0.0.1:{server.port}/stats", timeout=10) as response:
-        return int(json.load(response)["body_bytes"])
-
-
 @contextmanager
 def _neighbour(directory: Path, core: int, gbps: float) -> Iterator[None]:
     """Reads the file that measured the disk's ceiling, at random times and at this mean rate."""
@@ -68,9 +55,9 @@ def measure(server: Server, source: Server, core: int, disk_gbps: float) -> Wait
 
     def load(*flags: str) -> tuple[Any, float]:
         command = [servers.FOREBAY, "load", f"http://127.0.0.1:{server.port}", f"--catalog={TITLES}"]
-        fetched = _origin_bytes(source)
+        fetched = servers.synthetic_bytes(source)
         report = json.loads(output_of(core, [*command, "--format=hls", "--workers=1", "--json", *flags]))
-        return report, (_origin_bytes(source) - fetched) / report["bytes"]
+        return report, (servers.synthetic_bytes(source) - fetched) / report["bytes"]
 
     if not any(load("--once", "--connections=2")[1] < 0.001 for _ in range(MAX_WARMING_PASSES)):
         raise RaceError(f"{server.directory.name} does not store the titles")

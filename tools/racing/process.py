@@ -61,6 +61,10 @@ class Server:
     def device_read_bytes(self) -> int:
         return self._sum("io", "read_bytes:")
 
+    def device_written_bytes(self) -> int:
+        """With what is still in the page cache."""
+        return self._sum("io", "write_bytes:")
+
     def resident_bytes(self) -> int:
         return self._sum("status", "VmRSS:") * 1024
 

@@ -1,6 +1,8 @@
 """The contestants, each with one worker on one core and the same RAM and disk, and their origin."""
 
+import json
 import os
+import urllib.request
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -29,7 +31,7 @@ class Setup:
 Start = Callable[[Setup], Running]
 
 
-def _nginx(directory: Path, core: int, port: int, http: str) -> Running:
+def nginx_with(directory: Path, core: int, port: int, http: str) -> Running:
     user = "user root;" if os.geteuid() == 0 else ""
     kinds = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
     temporary = " ".join(f"{kind}_temp_path {directory}/{kind};" for kind in kinds)
@@ -62,12 +64,24 @@ def origin(directory: Path, core: int) -> Running:
             location /small/ {{ try_files /small =404; }}
         }}
     """
-    return _nginx(directory, core, port, http)
+    return nginx_with(directory, core, port, http)
 
 
 def origin_bytes(server: Server) -> int:
     """The body bytes that the origin has sent."""
     return sum(map(int, (server.directory / "bytes.log").read_text().split()))
+
+
+def synthetic(directory: Path, core: int, *flags: str) -> Running:
+    port = free_port()
+    return running([FOREBAY, "origin", f"--listen={port}", "--workers=1", *flags], core, port, directory)
+
+
+def synthetic_bytes(server: Server) -> int:
+    """The body bytes that `forebay origin` has sent."""
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with opener.open(f"http://127.0.0.1:{server.port}/stats", timeout=10) as response:
+        return int(json.load(response)["body_bytes"])
 
 
 def forebay(setup: Setup, variables: Mapping[str, str] | None = None) -> Running:
@@ -101,7 +115,7 @@ def nginx(setup: Setup) -> Running:
             location /cold/ {{ proxy_pass http://source; aio threads; }}
         }}
     """
-    return _nginx(setup.directory, setup.core, port, http)
+    return nginx_with(setup.directory, setup.core, port, http)
 
 
 def varnish(setup: Setup) -> Running:

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import asdict
 from statistics import median
 
+from .bill import Bill
 from .paced import Wait
 from .workloads import Result
 
@@ -40,10 +41,22 @@ def as_markdown(results: Results) -> str:
     return aligned(rows)
 
 
-def waits_as_markdown(waits: dict[str, list[Wait]]) -> str:
-    def spread(values: list[float]) -> str:
-        return f"{median(values):.2f} ({min(values):.2f}–{max(values):.2f})"
+def spread(values: list[float], digits: int = 2) -> str:
+    return (
+        f"{median(values):.{digits}f} ({min(values):.{digits}f}–{max(values):.{digits}f})" if values else ""
+    )
 
+
+def bills_as_markdown(bills: dict[str, list[Bill]]) -> str:
+    rows = [["Server", "Cost fraction", "Simulated", "Written ÷ requested"]]
+    for name, runs in bills.items():
+        simulated = [run.simulated_cost_fraction for run in runs if run.simulated_cost_fraction is not None]
+        columns = [run.cost_fraction for run in runs], simulated, [run.written for run in runs]
+        rows.append([name, *(spread(column, 3) for column in columns)])
+    return aligned(rows)
+
+
+def waits_as_markdown(waits: dict[str, list[Wait]]) -> str:
     rows = [["Server", "First byte, median ms", "p99 ms", "Stalls"]]
     for name, runs in waits.items():
         times = spread([run.p50_ms for run in runs]), spread([run.p99_ms for run in runs])

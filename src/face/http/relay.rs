@@ -14,6 +14,7 @@ use super::server::{Answer, Server};
 use super::upstream::{OriginBody, is_failure};
 use super::viewer::Viewer;
 use crate::metrics::Tier;
+use crate::name::Name;
 use crate::router::{Failure, LinkId, Way};
 
 impl Server {
@@ -55,7 +56,11 @@ impl Server {
             self.relayed(viewer, answer, CacheStatus::METHOD)
         };
         if !method.is_safe() && answer.0.status() < StatusCode::BAD_REQUEST {
-            self.invalidate(viewer, answer.0.headers());
+            let changed = self.changed_by(viewer, answer.0.headers());
+            changed.iter().for_each(|name| self.router.store.invalidate(name));
+            if let Some(members) = &self.members {
+                members.invalidate(viewer, &changed).await;
+            }
         }
         Ok(answer)
     }
@@ -69,15 +74,17 @@ impl Server {
         let (origin, body) = answer.into_parts();
         let served = self.router.metrics.served_bytes[Tier::Upstream].clone();
         let copy = self.copy_of(viewer, origin.status, &origin.headers);
+        let price = body.price;
         let mut response = Response::new(Body::Relayed { body: Box::new(body), served, copy });
         (*response.status_mut(), *response.headers_mut()) = (origin.status, origin.headers);
         status.add_to(response.headers_mut(), None);
+        viewer.tag(response.headers_mut(), price);
         (response, Some(Tier::Upstream))
     }
 
     /// RFC 9111, section 4.4: the target, and what the answer points to on the same host.
-    fn invalidate(&self, viewer: &Viewer, answer: &HeaderMap) {
-        self.router.store.invalidate(&viewer.target.name);
+    fn changed_by(&self, viewer: &Viewer, answer: &HeaderMap) -> Vec<Name> {
+        let mut names = vec![viewer.target.name.clone()];
         let host = routes::host_of(&viewer.request).and_then(routes::bare_host).unwrap_or_default();
         for reference in [header::LOCATION, header::CONTENT_LOCATION]
             .into_iter()
@@ -85,9 +92,10 @@ impl Server {
         {
             let target = on_the_same_host(reference, host, viewer.target.path_and_query.path());
             if let Some(Ok(target)) = target.map(|target| self.routes.resolve(host, &target)) {
-                self.router.store.invalidate(&target.name);
+                names.push(target.name);
             }
         }
+        names
     }
 }
 

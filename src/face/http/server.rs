@@ -15,6 +15,7 @@ use super::caching::directives::Directives;
 use super::caching::selection::{self, Selection};
 use super::caching::{attributes, freshness};
 use super::foresight::Foresight;
+use super::members::{self, Members};
 use super::routes::{Carrier, Routes, Token, cors};
 use super::upstream::HttpUpstream;
 use super::viewer::{Client, Viewer};
@@ -35,7 +36,9 @@ pub struct Server {
     /// By `LinkId`.
     pub(super) upstreams: Vec<Arc<HttpUpstream>>,
     pub(super) foresight: Foresight,
+    pub members: Option<Arc<Members>>,
     trusted_proxies: Vec<IpNet>,
+    trusted_routers: Vec<IpNet>,
     access_log: Option<AccessLog>,
 }
 
@@ -47,15 +50,19 @@ impl Server {
         settings: &Settings,
         router: Arc<Router>,
         upstreams: Vec<Arc<HttpUpstream>>,
+        members: Option<Arc<Members>>,
         access_log: Option<AccessLog>,
     ) -> Arc<Self> {
-        let trusted_proxies = settings.http.trusted_proxies.iter().map(|network| network.0).collect();
+        let [trusted_proxies, trusted_routers] = [&settings.http.trusted_proxies, &settings.network.trusted]
+            .map(|networks| networks.iter().map(|network| network.0).collect());
         Arc::new(Self {
             router,
             routes: Routes::new(&settings.routes),
             upstreams,
             foresight: Foresight::new(settings),
+            members,
             trusted_proxies,
+            trusted_routers,
             access_log,
         })
     }
@@ -63,8 +70,17 @@ impl Server {
     pub async fn respond(self: Arc<Self>, request: http::Request<Incoming>, peer: Peer) -> Response<Logged> {
         let began = Instant::now();
         let (request, body) = request.into_parts();
+        let is_member = self.members.as_ref().and_then(|members| members.vouches_for(&request.headers));
+        if is_member == Some(true) && !matches!(request.method, Method::GET | Method::HEAD) {
+            return Logged::new(Box::pin(self.answer_member(&request, body)).await, None);
+        }
         let entry = self.access_log.as_ref().map(|log| log.begin(&request, peer.address.ip()));
-        let (response, tier) = self.admit(request, body, peer).await;
+        let (response, tier) = match is_member {
+            Some(false) => {
+                (text_response(StatusCode::FORBIDDEN, "that is not this network's secret\n"), None)
+            }
+            _ => self.admit(request, body, peer, is_member.is_some()).await,
+        };
         let metrics = &self.router.metrics;
         if let Some(tier) = tier {
             metrics.first_byte_seconds[tier].observe(began.elapsed().as_secs_f64());
@@ -74,7 +90,7 @@ impl Server {
     }
 
     /// Finds the route, checks the token, and gives the answer what the route adds.
-    async fn admit(self: &Arc<Self>, request: Parts, body: Incoming, peer: Peer) -> Answer {
+    async fn admit(self: &Arc<Self>, request: Parts, body: Incoming, peer: Peer, is_member: bool) -> Answer {
         let refuse = |status, why| (text_response(status, why), None);
         if matches!(request.method, Method::CONNECT | Method::TRACE) {
             return refuse(StatusCode::NOT_IMPLEMENTED, "forebay does not pass on this method\n");
@@ -84,17 +100,20 @@ impl Server {
             Err((status, why)) => return refuse(status, why),
         };
         let address = peer.address.ip();
-        let is_trusted_proxy = self.trusted_proxies.iter().any(|network| network.contains(&address));
-        let viewer = Viewer::new(
-            request,
-            target,
-            Some(Client { address, is_tls: peer.is_tls, is_trusted_proxy }),
-            Cause::Viewer,
-        );
+        let is_in =
+            |networks: &[IpNet]| is_member || networks.iter().any(|network| network.contains(&address));
+        let (is_trusted_proxy, gets_tags) = (is_in(&self.trusted_proxies), is_in(&self.trusted_routers));
+        let cause = if is_member { members::cause_of(&request.headers) } else { Cause::Viewer };
+        let client = Client { address, is_tls: peer.is_tls, is_trusted_proxy, is_member, gets_tags };
+        let viewer = Viewer::new(request, target, Some(client), cause);
+        if self.is_misdirected(&viewer) {
+            return refuse(StatusCode::MISDIRECTED_REQUEST, "another member owns this name\n");
+        }
         let (request, target, route) = (&viewer.request, &viewer.target, &viewer.target.route);
 
         let path = target.path_and_query.path();
-        let token = route.needs_token().then(|| {
+        // A member checks its viewers' tokens, and adds to the answer, itself.
+        let token = (route.needs_token() && !is_member).then(|| {
             let now = Timestamp::now().0 / 1000;
             Token::check(target.token.as_ref(), &request.headers, &route.settings.token_keys, path, now)
                 .map(|it| (it, now))
@@ -110,6 +129,9 @@ impl Server {
                 .await
                 .unwrap_or_else(|failure| (apology(&failure), None)),
         };
+        if is_member {
+            return (response, tier);
+        }
 
         let headers = response.headers_mut();
         route.settings.max_lifetime.inspect(|cap| freshness::cap_in_headers(headers, cap.0));
@@ -201,6 +223,7 @@ impl Server {
         };
         let now = Timestamp::now();
         headers.insert(header::AGE, now.since(description.born).as_secs().into());
+        viewer.tag(&mut headers, description.price);
 
         let (path, collapsed) = (located.path, located.collapsed);
         let (router, native) = (self.router.clone(), request.native.clone());

@@ -8,8 +8,9 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, Version, header};
 use parking_lot::Mutex;
 
 use super::caching::{range, vary};
-use super::headers;
 use super::routes::{self, Target};
+use super::{headers, price_tag};
+use crate::policy::Price;
 use crate::router::{Asker, Cause, Request, Wanted};
 use crate::store::Role;
 
@@ -19,11 +20,11 @@ const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host")
 const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
 /// This process's name in `CDN-Loop` (RFC 8586). Each has its own, so that routers can stand in a row.
-static CDN_ID: LazyLock<String> = LazyLock::new(|| format!("forebay-{:016x}", rand::random::<u64>()));
+pub static CDN_ID: LazyLock<String> = LazyLock::new(|| format!("forebay-{:016x}", rand::random::<u64>()));
 
-/// Headers that claim where a request came from. Only a trusted proxy's are believed.
-const CLAIMS: [&str; 6] =
-    ["forwarded", "x-forwarded-", "x-real-ip", "x-client-ip", "true-client-ip", "x-host"];
+/// Headers that claim where a request came from. Only a trusted proxy's or a member's are believed.
+const CLAIMS: [&str; 7] =
+    ["forwarded", "x-forwarded-", "x-real-ip", "x-client-ip", "true-client-ip", "x-host", "forebay-"];
 
 /// Headers that would make an answer fit one viewer alone, or let that viewer choose what the others get.
 const NOT_FOR_SHARED_FETCHES: [&str; 13] = [
@@ -57,6 +58,9 @@ pub struct Client {
     pub address: IpAddr,
     pub is_tls: bool,
     pub is_trusted_proxy: bool,
+    pub is_member: bool,
+    /// Whether it is told prices.
+    pub gets_tags: bool,
 }
 
 impl Viewer {
@@ -80,6 +84,22 @@ impl Viewer {
             role: Role::Start,
             native: self.clone(),
         }
+    }
+
+    /// Whether it is another router of this one's network.
+    pub fn is_member(&self) -> bool {
+        self.client.is_some_and(|client| client.is_member)
+    }
+
+    /// Tells a router that is trusted what the response cost.
+    pub fn tag(&self, response: &mut HeaderMap, price: Price) {
+        if self.client.is_some_and(|client| client.gets_tags) {
+            price_tag::add(response, price);
+        }
+    }
+
+    pub fn host(&self) -> &str {
+        routes::host_of(&self.request).and_then(routes::bare_host).unwrap_or(&self.target.route.settings.host)
     }
 
     /// Whether the request has come through this process before.

@@ -59,8 +59,14 @@ pub struct Flusher {
 }
 
 impl Flusher {
-    pub fn new(log: Log, geometry: Geometry, is_full: Arc<AtomicBool>, bans: BanList) -> Self {
-        Self { log, geometry, is_full, reclaimer: Reclaimer::new(), bans }
+    pub fn new(
+        log: Log,
+        geometry: Geometry,
+        is_full: Arc<AtomicBool>,
+        bans: BanList,
+        reclaimer: Reclaimer,
+    ) -> Self {
+        Self { log, geometry, is_full, reclaimer, bans }
     }
 
     pub async fn run(mut self, mut jobs: mpsc::Receiver<Job>) {

@@ -93,11 +93,23 @@ impl Index {
         keys
     }
 
-    /// Counts a hit.
-    pub fn touch(&self, key: Key, tag: Tag) {
+    /// Counts a hit, and tells whether it was on any batches.
+    pub fn touch(&self, key: Key, tag: Tag) -> bool {
+        let mut has_batches = false;
         self.table(key).edit(key, |entry| {
+            has_batches |= entry.tag == tag && entry.batches > 0;
             entry.uses = entry.uses.saturating_add(u8::from(entry.tag == tag)).min(Entry::MAX_USES);
         });
+        has_batches
+    }
+
+    /// The key and the size of an entry that is chosen at random.
+    pub fn any_run(&self) -> Option<(u64, u64)> {
+        // With few entries, many tables are empty.
+        let keys = std::iter::repeat_with(|| Key(rand::random())).take(4 * self.tables.len());
+        keys.filter_map(|key| self.table(key).near(key))
+            .next()
+            .map(|entry| (entry.key.0, entry.bytes() as u64))
     }
 
     /// Takes in the log's next entry, and drops what it supersedes. A key has at most one head.

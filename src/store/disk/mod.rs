@@ -28,7 +28,7 @@ mod wear;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
 pub use extent::Extent;
@@ -49,12 +49,14 @@ use self::format::summary::{Entry, Tag};
 use self::format::{BLOCK_BYTES, Seed, head};
 use self::index::Index;
 use self::log::Log;
+use self::reclaimer::Reclaimer;
 use self::tombstones::Tombstones;
 use super::bans::Bans;
 use super::object::{Object, Sequence};
 use super::ram::{Buffer, BufferMut, Swap};
 use crate::config::units::rounded_size;
 use crate::name::{BatchNo, Geometry, Name};
+use crate::policy::Admission;
 
 /// The most runs and heads that wait for the flusher.
 const MAX_QUEUED_WRITES: usize = 4096;
@@ -79,6 +81,7 @@ impl Disk {
         backlog_bytes: usize,
         sequence: Arc<Sequence>,
         bans: Arc<RwLock<Bans>>,
+        admission: Arc<Mutex<Admission>>,
     ) -> Self {
         let (volume, index) = (Arc::new(volume), Arc::new(Index::new(index_bytes)));
         let (jobs, queue) = mpsc::channel(MAX_QUEUED_WRITES);
@@ -109,9 +112,15 @@ impl Disk {
             let [holds, of] = [index.stored_bytes() as u64, volume.superblock.size_bytes].map(rounded_size);
             let seconds = began.elapsed().as_secs_f64();
             tracing::info!(disk = ?volume.path, "the store is loaded in {seconds:.2} s, and holds {holds} of {of}");
-            Flusher::new(Log::new(volume, index, tombstones, sequence, regions), geometry, is_full, bans)
-                .run(queue)
-                .await;
+            Flusher::new(
+                Log::new(volume, index, tombstones, sequence, regions),
+                geometry,
+                is_full,
+                bans,
+                Reclaimer::new(admission),
+            )
+            .run(queue)
+            .await;
         });
         disk
     }
@@ -223,9 +232,17 @@ impl Disk {
         batches.zip(records).map(check).collect()
     }
 
-    /// Counts a hit on the run that holds `batch`.
-    pub fn touch(&self, object: &Object, batch: BatchNo) {
-        self.index.touch(self.key_of(object, batch), object.version().into());
+    /// Counts a hit on the run that holds `batch`, and tells whether that is here.
+    pub fn touch(&self, object: &Object, batch: BatchNo) -> bool {
+        self.index.touch(self.key_of(object, batch), object.version().into())
+    }
+
+    pub fn any_run(&self) -> Option<(u64, u64)> {
+        self.index.any_run()
+    }
+
+    pub fn key_at(&self, name: &Name, batch: BatchNo) -> Key {
+        Key::of_run(self.seed(), name, self.geometry.run_of(batch))
     }
 
     /// Room for so many bytes in the write backlog, if the write budget covers them and all before them.
@@ -304,7 +321,7 @@ impl Disk {
     }
 
     fn key_of(&self, object: &Object, batch: BatchNo) -> Key {
-        Key::of_run(self.seed(), &object.name, self.geometry.run_of(batch))
+        self.key_at(&object.name, batch)
     }
 
     fn seed(&self) -> Seed {

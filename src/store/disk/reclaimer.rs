@@ -1,16 +1,19 @@
-//! Eviction: frees the log's oldest region, and carries over what was used since it was written.
+//! Eviction: frees the log's oldest region, and carries over what is still worth keeping.
 //!
-//! Each trip costs an entry one of its uses, so what nobody asks for any more leaves after a few turns. This
-//! stands in for the paper's LRU, and needs only sequential writes.
+//! Unless the policy has its own word on that, it is what was used since it was written. Each trip costs an
+//! entry one of its uses, so what nobody asks for any more leaves after a few turns. This stands in for the
+//! paper's LRU, and needs only sequential writes.
 
-use std::cmp::Reverse;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 use super::format::summary::{Entry, Key};
 use super::index::Index;
 use super::log::{Log, Turn};
 use super::survey::Survey;
 use super::volume::Volume;
-use crate::policy::Allowance;
+use crate::policy::{Admission, Allowance, Value};
 
 /// Each region that is freed earns the right to carry over this share of a region. Without a limit, a store
 /// in which everything is popular would be rewritten for ever and take in nothing.
@@ -23,11 +26,12 @@ const MAX_SAVED_REGIONS: f64 = 16.0;
 pub struct Reclaimer {
     /// In regions.
     allowance: Allowance,
+    admission: Arc<Mutex<Admission>>,
 }
 
 impl Reclaimer {
-    pub fn new() -> Self {
-        Self { allowance: Allowance::full(MAX_SAVED_REGIONS) }
+    pub fn new(admission: Arc<Mutex<Admission>>) -> Self {
+        Self { allowance: Allowance::full(MAX_SAVED_REGIONS), admission }
     }
 
     /// Frees the oldest closed region.
@@ -44,20 +48,41 @@ impl Reclaimer {
         log.free_oldest();
     }
 
-    fn worth_keeping(&mut self, mut entries: Vec<Entry>, log: &Log) -> Vec<Entry> {
+    fn worth_keeping(&mut self, entries: Vec<Entry>, log: &Log) -> Vec<Entry> {
         let (region_blocks, count) = (log.volume.superblock.region_blocks() as f64, entries.len() as f64);
         // An entry is a share of whichever is scarce: the region's blocks, or its places in the index.
         let index_is_full = log.index.is_over_limit();
         let cost =
             |entry: &Entry| if index_is_full { 1.0 / count } else { f64::from(entry.blocks) / region_blocks };
-        self.allowance.earn(EARNED_SHARE);
-        entries.retain(|entry| entry.uses > 0);
-        // Heads come first: without its head, the rest of an object is of no use.
-        entries.sort_by_key(|entry| (Reverse(entry.uses), !entry.has_head(), entry.block));
+        let (mut claims, earned) = self.claims(entries, &log.index);
+        self.allowance.earn(earned);
+        // Among equals heads come first: without its head, the rest of an object is of no use.
+        claims.sort_by(|(a, one), (b, other)| {
+            b.total_cmp(a).then((!one.has_head(), one.block).cmp(&(!other.has_head(), other.block)))
+        });
+        let mut entries: Vec<_> = claims.into_iter().map(|(_, entry)| entry).collect();
         entries.retain(|entry| self.allowance.try_spend(cost(entry)));
         // In their old order they take no more room than before, and a film stays in sequence.
         entries.sort_by_key(|entry| entry.block);
         entries
+    }
+
+    /// The entries that have a claim to stay, with its strength, and the share of a region that may be carried.
+    fn claims(&self, entries: Vec<Entry>, index: &Index) -> (Vec<(f32, Entry)>, f64) {
+        let mut admission = self.admission.lock();
+        let Some(value) = admission.evictor() else {
+            let used = entries.into_iter().filter(|entry| entry.uses > 0);
+            return (used.map(|entry| (entry.uses.into(), entry)).collect(), EARNED_SHARE);
+        };
+        value.survey(&mut || index.any_run());
+        // A head by itself is small, and may be a fork or a list, which no viewer's request names.
+        let claim = |entry: &Entry| {
+            if entry.batches == 0 && entry.uses > 0 { Some(f32::MAX) } else { value.claim(entry.key.0) }
+        };
+        (
+            entries.into_iter().filter_map(|entry| Some((claim(&entry)?, entry))).collect(),
+            Value::CARRIED_SHARE,
+        )
     }
 }
 
@@ -83,6 +108,6 @@ async fn carry(log: &mut Log, entry: Entry) -> Option<()> {
     let records = log.volume.read_bytes(entry.into(), entry.bytes()).await?;
     log.index.find(entry.key, |now| Entry { uses: entry.uses, ..*now } == entry)?;
     log.volume.metrics.carried_bytes.inc_by(entry.bytes() as u64);
-    log.stage(Entry { uses: entry.uses - 1, ..entry }, vec![records]);
+    log.stage(Entry { uses: entry.uses.saturating_sub(1), ..entry }, vec![records]);
     Some(())
 }

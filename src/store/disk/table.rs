@@ -54,6 +54,12 @@ impl Table {
         from_home.iter().chain(before).take_while(|slot| !is_free(slot)).filter(move |slot| slot.key == key)
     }
 
+    /// The first entry from where `key` would be.
+    pub fn near(&self, key: Key) -> Option<Entry> {
+        let (before, from_home) = self.slots().split_at(home(key, self.slots().len()));
+        from_home.iter().chain(before).take_while(|_| self.entries > 0).find(|slot| !is_free(slot)).copied()
+    }
+
     /// Lets `edit` change each entry with `key`, but for the key. An entry left without blocks is removed.
     pub fn edit(&mut self, key: Key, mut edit: impl FnMut(&mut Entry)) {
         let slots = self.slots_mut();

@@ -4,6 +4,7 @@ use crate::config::units::rounded_size;
 use crate::config::{Invalid, Settings};
 use crate::metrics::RamRegion;
 use crate::name::Geometry;
+use crate::policy::Capacity;
 use crate::store::disk::{INDEX_BYTES_PER_ENTRY, WRITE_BUFFER_BYTES};
 
 /// The index gets an entry for each `ram.object_size` of SSD, and more, as long as they cost no more than a
@@ -21,6 +22,7 @@ pub struct Budget {
     pub swap_bytes: usize,
     pub directory_bytes: usize,
     pub prediction_bytes: usize,
+    pub popularity_bytes: usize,
     pub write_buffer_bytes: usize,
     /// For each disk.
     pub index_bytes: Vec<usize>,
@@ -37,8 +39,13 @@ impl Budget {
             index_for(expected_run_bytes).max(index_for(SMALLEST_RUN_BYTES).min(ram / 32)).min(ram / 3);
         let directory = ram / 16;
         let write_buffers = (disk_bytes.len() * WRITE_BUFFER_BYTES) as u64;
+        let per_run = Capacity::ram_per_run(settings.admission.policy) as u64;
+        let popularity = (all_disks / expected_run_bytes * per_run)
+            .max((all_disks / SMALLEST_RUN_BYTES * per_run).min(ram / 64))
+            .min(ram / 16);
 
-        let content = ram.saturating_sub(index + directory + settings.prediction_bytes() + write_buffers);
+        let content =
+            ram.saturating_sub(index + directory + popularity + settings.prediction_bytes() + write_buffers);
         let sov = (content as f64 * settings.ram.sov_share.0) as u64;
         let least_swap = MIN_SWAP_BATCHES * settings.geometry.sizes().batch_bytes;
         if content - sov < least_swap {
@@ -56,6 +63,7 @@ impl Budget {
             swap_bytes: (content - sov) as usize,
             directory_bytes: directory as usize,
             prediction_bytes: settings.prediction_bytes() as usize,
+            popularity_bytes: popularity as usize,
             write_buffer_bytes: write_buffers as usize,
             index_bytes: disk_bytes.iter().map(share_of_index).collect(),
         })
@@ -71,13 +79,14 @@ impl Budget {
         (self.swap_bytes / 3 / self.index_bytes.len().max(1)).min(MAX_QUEUED_BYTES)
     }
 
-    pub fn by_region(&self) -> [(RamRegion, usize); 6] {
+    pub fn by_region(&self) -> [(RamRegion, usize); 7] {
         [
             (RamRegion::Sov, self.sov_bytes),
             (RamRegion::Swap, self.swap_bytes),
             (RamRegion::Directory, self.directory_bytes),
             (RamRegion::Index, self.index_bytes.iter().sum()),
             (RamRegion::Prediction, self.prediction_bytes),
+            (RamRegion::Popularity, self.popularity_bytes),
             (RamRegion::WriteBuffers, self.write_buffer_bytes),
         ]
     }

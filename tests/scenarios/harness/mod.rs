@@ -2,6 +2,7 @@
 
 mod certificates;
 mod edge;
+mod haproxy;
 mod kernel;
 mod message;
 mod nginx;
@@ -14,11 +15,12 @@ use std::time::{Duration, Instant};
 
 pub use certificates::certify;
 pub use edge::{Edge, Metrics};
+pub use haproxy::Haproxy;
 pub use kernel::refusing;
 pub use message::Head;
 pub use nginx::Nginx;
 pub use origin::{Gate, Origin, Reply};
-pub use process::{Process, forebay, load, output_of, scratch, synthetic_origin};
+pub use process::{Process, daemon, forebay, load, output_of, scratch, synthetic_origin};
 pub use video::Video;
 pub use viewer::{Response, Viewer};
 

@@ -2,11 +2,10 @@
 
 use std::net::{SocketAddr, TcpStream};
 use std::path::Path;
-use std::process::Command;
 
 use tempfile::TempDir;
 
-use super::{Process, Viewer, dead_address, scratch, wait_until};
+use super::{Process, Viewer, daemon, dead_address, scratch, wait_until};
 
 pub struct Nginx {
     pub address: SocketAddr,
@@ -40,10 +39,8 @@ impl Nginx {
         );
         let file = directory.path().join("nginx.conf");
         std::fs::write(&file, settings).unwrap();
-        let path = format!("{}:/usr/sbin", std::env::var("PATH").unwrap_or_default());
         drop(reserved);
-        let process =
-            Process::start(Command::new("nginx").env("PATH", path).args(["-e", "stderr", "-c"]).arg(file));
+        let process = Process::start(daemon("nginx").args(["-e", "stderr", "-c"]).arg(file));
         wait_until("nginx listens", || TcpStream::connect(address).is_ok());
         Self { address, _process: process, directory }
     }

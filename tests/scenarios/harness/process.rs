@@ -23,6 +23,13 @@ pub fn forebay(arguments: &str) -> Command {
     command
 }
 
+/// A server from a package, which may be in `/usr/sbin`.
+pub fn daemon(program: &str) -> Command {
+    let mut command = Command::new(program);
+    command.env("PATH", format!("{}:/usr/sbin", std::env::var("PATH").unwrap_or_default()));
+    command
+}
+
 /// Standard output of a command that succeeds, or else its standard error.
 pub fn output_of(command: &mut Command) -> Result<String, String> {
     let output = command.stdin(Stdio::null()).output();

@@ -54,6 +54,12 @@ impl CacheStatus {
     }
 }
 
+/// Whether the last cache on a response's way, of whatever make, says that it had to ask further.
+pub fn was_forwarded(response: &HeaderMap) -> bool {
+    let last = headers::list(response, CACHE_STATUS).last().unwrap_or_default();
+    last.split(|&byte| byte == b';').any(|it| it.trim_ascii().starts_with(b"fwd=") && !it.ends_with(b"stale"))
+}
+
 /// The tier that the last cache on a response's way names, if that is a forebay.
 pub fn tier_named_in(response: &HeaderMap) -> Option<Tier> {
     let ours = headers::list(response, CACHE_STATUS).last()?.strip_prefix(b"forebay; ")?;

@@ -13,7 +13,7 @@ use tokio::sync::Semaphore;
 
 pub use learning::Copy;
 
-use super::routes::{self, Token, TypedUrl};
+use super::routes::{Token, TypedUrl};
 use super::server::Server;
 use super::viewer::Viewer;
 use crate::config::Settings;
@@ -179,8 +179,14 @@ impl Server {
             )
             .is_ok()
         };
+        // A member has checked the token, and does not pass it on.
+        let is_beside = || {
+            let [own, other] =
+                [&viewer.target, &target].map(|it| it.path_and_query.path().rsplit_once('/').map(|it| it.0));
+            own == other
+        };
         let is_allowed = (&own.host, &own.prefix) == (&other.host, &other.prefix)
-            && (!target.route.needs_token() || has_token());
+            && (!target.route.needs_token() || has_token() || viewer.is_member() && is_beside());
         is_allowed.then_some(())?;
 
         let mut request = http::Request::new(()).into_parts().0;
@@ -199,11 +205,5 @@ impl Server {
             range.map(|range| (header::RANGE, super::range::asking_for(Span::new(range.start, range.end)))),
         );
         Some(Viewer::new(request, target, viewer.client, Cause::Prefetch { may_fetch: true }))
-    }
-}
-
-impl Viewer {
-    fn host(&self) -> &str {
-        routes::host_of(&self.request).and_then(routes::bare_host).unwrap_or(&self.target.route.settings.host)
     }
 }

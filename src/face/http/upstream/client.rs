@@ -11,7 +11,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::Stream;
 use http::{HeaderMap, HeaderValue, Method, Request, Response, Uri, header};
-use http_body_util::{BodyExt, Either, Empty, StreamBody};
+use http_body_util::{BodyExt, Either, Full, StreamBody};
 use hyper::body::{Body, Incoming};
 use hyper_rustls::{FixedServerNameResolver, HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy;
@@ -21,10 +21,11 @@ use tokio::time::{Instant, Sleep};
 
 use super::connector::{Connector, root_cause};
 use crate::config::{Invalid, LinkSettings};
-use crate::face::http::headers;
 use crate::face::http::wire::tls;
+use crate::face::http::{headers, price_tag};
 use crate::metrics::LinkMetrics;
 use crate::name::Name;
+use crate::policy::Price;
 use crate::router::Failure;
 
 /// The largest response head, and the most that one connection reads at once.
@@ -36,7 +37,7 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 /// A link's failures are logged no more often than this.
 const LOG_INTERVAL: Duration = Duration::from_secs(1);
 
-type RequestBody = Either<Empty<Bytes>, http_body_util::combinators::BoxBody<Bytes, hyper::Error>>;
+type RequestBody = Either<Full<Bytes>, http_body_util::combinators::BoxBody<Bytes, hyper::Error>>;
 
 /// How far a viewer's body has come, and when it last moved.
 #[derive(Clone, Copy)]
@@ -124,7 +125,8 @@ impl Client {
         let may_repeat = method.is_safe();
         let attempt = || async {
             let request =
-                self.request(method.clone(), target, headers.clone(), Either::Left(Empty::new()))?;
+                self.request(method.clone(), target, headers.clone(), Either::Left(Full::default()))?;
+            self.meter.metrics.requests.inc();
             let answer = tokio::time::timeout(self.link().read_timeout.0, self.start(request));
             Ok::<_, Failure>(answer.await.ok())
         };
@@ -133,6 +135,27 @@ impl Client {
                 self.accept(attempt().await?)
             }
             answer => self.accept(answer),
+        }
+    }
+
+    /// A message for a member itself, which counts as no traffic. The caller bounds the wait.
+    pub async fn tell(
+        &self,
+        method: Method,
+        headers: HeaderMap,
+        body: Bytes,
+    ) -> Result<Response<Incoming>, String> {
+        let send = async || {
+            let request =
+                self.request(method.clone(), b"/", headers.clone(), Either::Left(Full::new(body.clone())));
+            self.start(request.map_err(|it| it.to_string())?)
+                .await
+                .map_err(|error| root_cause(&error).to_string())
+        };
+        // Each is safe to repeat, and a pooled connection may have been closed.
+        match send().await {
+            Err(_) => send().await,
+            answer => answer,
         }
     }
 
@@ -168,6 +191,7 @@ impl Client {
         };
         let body = Either::Right(BodyExt::boxed(StreamBody::new(pieces)));
         let mut answer = self.start(self.request(method, target, headers, body)?);
+        self.meter.metrics.requests.inc();
         let mut outcome = None;
         while let Upload::Sending(since) | Upload::Sent(since) = { *progress.lock() }
             && let deadline = since + self.link().read_timeout.0
@@ -204,7 +228,6 @@ impl Client {
         let mut request = Request::new(body);
         *request.uri_mut() = uri.map_err(|_| Failure::NoRoute)?;
         (*request.method_mut(), *request.headers_mut()) = (method, headers);
-        self.meter.metrics.requests.inc();
         Ok(request)
     }
 
@@ -227,6 +250,7 @@ impl Client {
                 .meter
                 .failed(Failure::Invalid("it is compressed for the transfer"), &"nobody asked for that"));
         }
+        let price = price_tag::take(headers, self.link().price);
         headers::remove_hop_by_hop(headers);
         headers.insert(header::VIA, headers::extended(Some(headers), header::VIA, "1.1 forebay"));
         // A redirect to the origin's own address would lead viewers past the cache, or nowhere.
@@ -237,7 +261,7 @@ impl Client {
         {
             headers.insert(header::LOCATION, headers::value(format_args!("{path}")));
         }
-        Ok(response.map(|body| OriginBody { body, meter: self.meter.clone(), stalled: None }))
+        Ok(response.map(|body| OriginBody { body, price, meter: self.meter.clone(), stalled: None }))
     }
 }
 
@@ -258,6 +282,7 @@ fn failure_of(error: &legacy::Error) -> Failure {
 /// An origin's body. Only time spent waiting for the origin counts toward its time-out.
 pub struct OriginBody {
     body: Incoming,
+    pub price: Price,
     meter: Arc<Meter>,
     stalled: Option<Pin<Box<Sleep>>>,
 }
@@ -273,7 +298,7 @@ impl Stream for OriginBody {
     type Item = Result<Bytes, Failure>;
 
     fn poll_next(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        let Self { body, meter, stalled } = self.get_mut();
+        let Self { body, meter, stalled, .. } = self.get_mut();
         let Poll::Ready(frame) = Pin::new(body).poll_frame(context) else {
             let timer =
                 stalled.get_or_insert_with(|| Box::pin(tokio::time::sleep(meter.link.read_timeout.0)));
@@ -283,7 +308,7 @@ impl Stream for OriginBody {
         *stalled = None;
         Poll::Ready(match frame.map(|frame| frame.map(|frame| frame.into_data())) {
             Some(Ok(Ok(bytes))) => {
-                meter.metrics.received(bytes.len(), meter.link.price.0);
+                meter.metrics.bill.received(bytes.len(), meter.link.price.paid());
                 Some(Ok(bytes))
             }
             Some(Err(error)) => Some(Err(meter.failed(Failure::Broken, &root_cause(&error)))),

@@ -19,12 +19,11 @@ use self::client::Client;
 use self::reading::{Reading, Verdict};
 use super::caching::freshness::Exchange;
 use super::caching::{attributes, conditions, range, vary};
-use super::routes;
 use super::viewer::Viewer;
+use super::{members, routes};
 use crate::config::{Invalid, LinkSettings};
 use crate::metrics::LinkMetrics;
 use crate::name::Span;
-use crate::policy::Price;
 use crate::router::{Ask, Failure, Purpose, Reply, Upstream};
 use crate::store::Timestamp;
 
@@ -35,6 +34,8 @@ pub fn is_failure(status: StatusCode) -> bool {
 
 pub struct HttpUpstream {
     pub(super) client: Client,
+    /// If it leads to a member.
+    secret: Option<HeaderValue>,
 }
 
 impl Upstream for HttpUpstream {
@@ -61,7 +62,15 @@ impl Upstream for HttpUpstream {
 impl HttpUpstream {
     /// An error's key is within the link's section.
     pub fn new(link: LinkSettings, metrics: LinkMetrics) -> Result<Self, Invalid> {
-        Ok(Self { client: Client::new(link, metrics)? })
+        Ok(Self { client: Client::new(link, metrics)?, secret: None })
+    }
+
+    pub(super) fn of_member(
+        link: LinkSettings,
+        metrics: LinkMetrics,
+        secret: HeaderValue,
+    ) -> Result<Self, Invalid> {
+        Ok(Self { secret: Some(secret), ..Self::new(link, metrics)? })
     }
 
     /// Only the first try has a range and a condition. Headers in the rule `without` are left out,
@@ -86,9 +95,13 @@ impl HttpUpstream {
         request.extend(asked.map(|span| (header::RANGE, range::asking_for(span))));
 
         let sent = Timestamp::now();
-        let response = self.client.send(Method::GET, routes::target_in(ask.name), request.clone()).await?;
-        let (exchange, price) =
-            (Exchange { sent, received: Timestamp::now() }, Price(self.client.link().price.0));
+        let mut headers = request.clone();
+        self.secret.iter().for_each(|secret| members::introduce(&mut headers, secret, viewer));
+        let response = self.client.send(Method::GET, routes::target_in(ask.name), headers).await?;
+        if self.secret.is_some() && response.status() == StatusCode::MISDIRECTED_REQUEST {
+            return Err(Failure::Misdirected);
+        }
+        let (exchange, price) = (Exchange { sent, received: Timestamp::now() }, response.body().price);
         Ok(Reading { ask, viewer, request, asked, exchange, price }.verdict(response, stale))
     }
 }

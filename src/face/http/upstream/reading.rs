@@ -8,7 +8,7 @@ use http::{HeaderMap, Response, StatusCode, header};
 
 use super::{OriginBody, is_failure};
 use crate::face::http::caching::freshness::{self, Exchange, Life, Unshareable};
-use crate::face::http::caching::{attributes, conditions, range, vary};
+use crate::face::http::caching::{attributes, cache_status, conditions, range, vary};
 use crate::face::http::headers;
 use crate::face::http::viewer::Viewer;
 use crate::face::http::wire::Valve;
@@ -194,13 +194,14 @@ impl Reading<'_> {
         }
         self.keep_cookies(response.headers());
         let fork = vary::wider_rule(self.ask.name.selector(), &self.request, response.headers());
+        let is_from_source = !cache_status::was_forwarded(response.headers());
         let doubtful_bytes =
             self.asked.filter(|_| identity.length == Identity::UNKNOWN_LENGTH).map(Span::bytes);
         let body = match doubtful_bytes {
             Some(bytes) => unless_exactly(bytes, response.into_body()),
             None => response.into_body().boxed(),
         };
-        Reply::Content(Content { identity, description, keep, fork, span, body })
+        Reply::Content(Content { identity, description, keep, is_from_source, fork, span, body })
     }
 
     fn keep_cookies(&self, response: &HeaderMap) {

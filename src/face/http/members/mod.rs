@@ -1,0 +1,170 @@
+//! Routers that work together: each name has one owner, which the others ask before the origin.
+//!
+//! A member's request is never sent on to another member. One for a name that this router takes for another's
+//! is refused, and its sender goes to the origin. So routers that disagree neither loop nor wait for each other.
+
+mod answering;
+mod ownership;
+mod roll;
+
+use std::any::Any;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::{BoxFuture, join_all};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
+use parking_lot::RwLock;
+use subtle::ConstantTimeEq;
+
+use self::roll::{Member, State};
+use super::headers;
+use super::viewer::Viewer;
+use crate::config::{NetworkMode, NetworkSettings, Settings};
+use crate::metrics::Metrics;
+use crate::name::Name;
+use crate::router::{Ask, Cause, Failure, Native, Owners, Reply, Upstream};
+
+/// On every request of a member.
+const SECRET: HeaderName = HeaderName::from_static("forebay-member");
+/// On a request for what is being pushed.
+const PUSH: HeaderName = HeaderName::from_static("forebay-push");
+/// On the answer to a probe: which process has answered.
+const ID: HeaderName = HeaderName::from_static("forebay-id");
+
+/// How many owners one request tries.
+const MAX_ATTEMPTS: usize = 2;
+
+pub struct Members {
+    settings: NetworkSettings,
+    secret: HeaderValue,
+    /// Longer than an owner waits for any origin.
+    read_timeout: Duration,
+    roll: RwLock<Vec<Arc<Member>>>,
+    metrics: Arc<Metrics>,
+}
+
+impl Members {
+    /// The last link in `metrics` is the members'.
+    pub fn new(settings: &Settings, metrics: Arc<Metrics>) -> Option<Arc<Self>> {
+        let network = Some(&settings.network).filter(|network| network.has_members())?;
+        let mut secret = HeaderValue::from_str(&network.secret.0).ok()?;
+        secret.set_sensitive(true);
+        let waits = settings.links.iter().map(|link| link.connect_timeout.0 + link.read_timeout.0);
+        let read_timeout = waits.max().unwrap_or_default() + Duration::from_secs(5);
+        Some(Arc::new(Self {
+            settings: network.clone(),
+            secret,
+            read_timeout,
+            roll: RwLock::default(),
+            metrics,
+        }))
+    }
+
+    /// `None` if the request does not claim to be a member's.
+    pub(super) fn vouches_for(&self, request: &HeaderMap) -> Option<bool> {
+        Some(request.get(SECRET)?.as_bytes().ct_eq(self.secret.as_bytes()).into())
+    }
+
+    /// The owner among those that are up, unless that is this router.
+    fn other_owner(&self, viewer: &Viewer, name: &Name) -> Option<Arc<Member>> {
+        let title = ownership::title_of(name.base(), viewer.target.route.settings.title_depth.map(|it| it.0));
+        let roll = self.roll.read();
+        let owner =
+            roll.iter().filter(|it| !it.is(State::Down)).max_by_key(|it| ownership::bid(&it.address, title));
+        owner.filter(|owner| !owner.is(State::Own)).cloned()
+    }
+
+    fn to_ask(&self, viewer: &Native, name: &Name) -> Option<Arc<Member>> {
+        let viewer: &Viewer = (&**viewer as &dyn Any).downcast_ref()?;
+        self.other_owner(viewer, name).filter(|_| !viewer.is_member())
+    }
+
+    /// Has every other member purge. Returns how many did, and why the rest did not.
+    pub async fn purge(&self, names: &[Name], prefixes: &[Vec<u8>]) -> (usize, Vec<String>) {
+        let others: Vec<_> = self.roll.read().iter().filter(|it| !it.is(State::Own)).cloned().collect();
+        let outcomes = join_all(others.iter().map(|member| self.purge_at(member, names, prefixes))).await;
+        let failures: Vec<_> = outcomes.into_iter().filter_map(Result::err).collect();
+        (others.len() - failures.len(), failures)
+    }
+
+    /// An origin has changed these for `viewer`, so their owners' copies have to go too.
+    pub(super) async fn invalidate(&self, viewer: &Viewer, names: &[Name]) {
+        for name in names {
+            if let Some(owner) = self.other_owner(viewer, name) {
+                let _ = self.purge_at(&owner, std::slice::from_ref(name), &[]).await;
+            }
+        }
+    }
+
+    async fn purge_at(&self, member: &Member, names: &[Name], prefixes: &[Vec<u8>]) -> Result<(), String> {
+        let headers = HeaderMap::from_iter([(SECRET, self.secret.clone())]);
+        let sending =
+            member.upstream.client.tell(Method::DELETE, headers, answering::purge_list(names, prefixes));
+        // One that is loading its store is down, and still takes a purge.
+        let went_down = async {
+            if member.is(State::Down) {
+                tokio::time::sleep(self.read_timeout).await
+            } else {
+                went_down(member).await
+            }
+        };
+        let why = tokio::select! {
+            answer = sending => match answer {
+                Ok(answer) if answer.status().is_success() && answer.headers().contains_key(ID) => return Ok(()),
+                Ok(answer) => format!("answered {}", answer.status()),
+                Err(_) => "cannot be reached".into(),
+            },
+            () = went_down => "does not answer".into(),
+        };
+        Err(format!("{} {why}", member.address))
+    }
+}
+
+/// Makes a request that was meant for the origin one for a member, which needs the viewer's host to find the route.
+pub fn introduce(request: &mut HeaderMap, secret: &HeaderValue, viewer: &Viewer) {
+    request.insert(SECRET, secret.clone());
+    // Without a viewer, the route's own host has to do, which may be a pattern.
+    let host = viewer.host().replace('*', "any");
+    request
+        .insert(header::HOST, headers::value(format_args!("{}", if host.is_empty() { "." } else { &host })));
+    if viewer.cause == Cause::Push {
+        request.insert(PUSH, 1.into());
+    }
+}
+
+/// Why a member asks.
+pub fn cause_of(request: &HeaderMap) -> Cause {
+    if request.contains_key(PUSH) { Cause::MembersPush } else { Cause::Viewer }
+}
+
+async fn went_down(member: &Member) {
+    let _ = member.state.subscribe().wait_for(|state| *state == State::Down).await;
+}
+
+impl Upstream for Members {
+    fn ask<'a>(&'a self, ask: Ask<'a>) -> BoxFuture<'a, Result<Reply, Failure>> {
+        Box::pin(async move {
+            for _ in 0..MAX_ATTEMPTS {
+                let Some(owner) = self.to_ask(ask.viewer, ask.name) else { break };
+                tokio::select! {
+                    outcome = owner.upstream.ask(ask) => match outcome {
+                        Err(Failure::Unreachable) => owner.take_out("it cannot be reached"),
+                        outcome => return outcome,
+                    },
+                    () = went_down(&owner) => {}
+                }
+            }
+            Err(Failure::Unreachable)
+        })
+    }
+}
+
+impl Owners for Members {
+    fn is_anothers(&self, name: &Name, viewer: &Native) -> bool {
+        self.to_ask(viewer, name).is_some()
+    }
+
+    fn may_keep_copies(&self) -> bool {
+        self.settings.mode == NetworkMode::Cooperate
+    }
+}

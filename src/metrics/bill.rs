@@ -1,0 +1,76 @@
+//! What each link has carried and cost, and the rate by which transit is usually billed.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use prometheus::{Counter, Gauge, IntCounter};
+
+/// Prices are per gigabyte.
+const BYTES_PER_PRICE_UNIT: f64 = 1e9;
+
+/// 30 days of five minutes each.
+const MAX_SAMPLES: usize = 8640;
+
+pub fn cost_of(bytes: usize, price: f64) -> f64 {
+    bytes as f64 * price / BYTES_PER_PRICE_UNIT
+}
+
+#[derive(Default)]
+struct Samples {
+    /// Bytes per second, the oldest first.
+    rates: VecDeque<f64>,
+    sampled_bytes: u64,
+}
+
+#[derive(Clone)]
+pub struct Bill {
+    bytes: IntCounter,
+    cost: Counter,
+    p95: Gauge,
+    samples: Arc<Mutex<Samples>>,
+}
+
+impl Bill {
+    pub(super) fn new(bytes: IntCounter, cost: Counter, p95: Gauge) -> Self {
+        Self { bytes, cost, p95, samples: Arc::default() }
+    }
+
+    pub fn received(&self, bytes: usize, price: f64) {
+        self.bytes.inc_by(bytes as u64);
+        self.cost.inc_by(cost_of(bytes, price));
+    }
+
+    /// Ends an interval. The rate that is billed is the highest after the top 5% of intervals are dropped.
+    pub fn sample(&self, interval: Duration) {
+        let (Samples { rates, sampled_bytes }, bytes) = (&mut *self.samples.lock(), self.bytes.get());
+        rates.drain(..rates.len().saturating_sub(MAX_SAMPLES - 1));
+        rates.push_back((bytes - std::mem::replace(sampled_bytes, bytes)) as f64 / interval.as_secs_f64());
+        let mut highest_first = Vec::from(rates.clone());
+        self.p95.set(*highest_first.select_nth_unstable_by(rates.len() / 20, |a, b| b.total_cmp(a)).1);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::metrics::Metrics;
+
+    use super::*;
+
+    #[test]
+    fn the_busiest_twentieth_is_free_and_old_intervals_are_forgotten() {
+        let bill = Metrics::new(&["transit".into()], &[]).unwrap().links.remove(0).bill;
+        let after = |rates: &mut dyn Iterator<Item = usize>| {
+            for rate in rates {
+                bill.received(2 * rate, 1.0);
+                bill.sample(Duration::from_secs(2));
+            }
+            bill.p95.get()
+        };
+        assert_eq!(after(&mut (1..=100).map(|nth| nth * 37 % 101)), 95.0);
+        assert_eq!(after(&mut std::iter::repeat_n(500, 500)), 500.0);
+        assert_eq!(after(&mut std::iter::repeat_n(7, MAX_SAMPLES - 433)), 500.0);
+        assert_eq!(after(&mut std::iter::once(7)), 7.0);
+    }
+}

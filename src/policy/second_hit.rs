@@ -1,0 +1,61 @@
+//! The pre-filter of Roberts's papers: a miss is stored only if it was among the recent requests, which are as
+//! many as would fill the store once.
+
+use super::{Capacity, Demand, Miss, Policy};
+
+/// A key takes the slot of whichever had it. With so many for each run, that forgets few too early.
+const SLOTS_PER_RUN: usize = 8;
+pub const BYTES_PER_RUN: usize = SLOTS_PER_RUN * size_of::<Seen>();
+
+/// The low half of a key, and when it was requested; 0 is never.
+type Seen = (u32, u32);
+
+/// Time has so many steps to a filling of the store, and wraps.
+const STEPS: f64 = 4096.0;
+
+pub struct SecondHit {
+    capacity: Capacity,
+    slots: Vec<Seen>,
+    now: f64,
+}
+
+impl SecondHit {
+    pub fn new(capacity: Capacity) -> Self {
+        Self { capacity, slots: vec![(0, 0); capacity.runs * SLOTS_PER_RUN], now: 2.0 * STEPS }
+    }
+
+    fn slot_of(&self, key: u64) -> usize {
+        ((u128::from(key) * self.slots.len() as u128) >> 64) as usize
+    }
+}
+
+impl Policy for SecondHit {
+    fn takes(&mut self, Miss { demand, .. }: Miss) -> bool {
+        let (key, seen) = self.slots[self.slot_of(demand.key)];
+        key == demand.key as u32 && f64::from((self.now as u64 as u32).wrapping_sub(seen)) <= STEPS
+    }
+
+    fn count(&mut self, demand: Demand, _is_stored: bool) {
+        let slot = self.slot_of(demand.key);
+        self.slots[slot] = (demand.key as u32, self.now as u64 as u32);
+        self.now += self.capacity.share_of(demand) * STEPS;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::tests::miss;
+
+    #[test]
+    fn it_takes_what_was_requested_within_one_filling() {
+        let mut filter = SecondHit::new(Capacity { bytes: 100, runs: 1000 });
+        let mut request = |key| {
+            let takes = filter.takes(miss(key, 1.0, 0.0));
+            filter.count(miss(key, 1.0, 0.0).demand, false);
+            takes
+        };
+        assert!(!(0..110).any(&mut request));
+        assert_eq!([5, 20].map(request), [false, true]);
+    }
+}

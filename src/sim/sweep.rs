@@ -1,0 +1,89 @@
+//! One scenario for each value of one parameter.
+
+use clap::ValueEnum;
+
+use super::{CacheSize, Routing, Scenario, Source};
+use crate::config::units;
+
+const MAX_VALUES: usize = 100;
+
+const PARAMETERS: &str =
+    "zipf, catalog, cache, scale, lifetime, scan, psi, kappa, price-ratio, split or routing";
+
+pub struct Sweep {
+    pub parameter: String,
+    /// Each under its value, as that was typed.
+    pub scenarios: Vec<(String, Scenario)>,
+}
+
+/// The parsers that the flags share with a sweep.
+pub fn exponent(text: &str) -> Result<f64, String> {
+    units::between(text, 0.0, 10.0)
+}
+
+pub fn price(text: &str) -> Result<f64, String> {
+    units::between(text, 0.0, crate::config::Amount::MAX.0)
+}
+
+pub fn lifetime(text: &str) -> Result<f64, String> {
+    units::between(text, 1.0, 1e15)
+}
+
+/// `25%`, or any number: only the proportions count.
+pub fn proportion(text: &str) -> Result<f64, String> {
+    units::share(text).or_else(|_| units::between(text, 0.0, 1e15))
+}
+
+impl Sweep {
+    /// From `zipf=0.8,1,1.2`.
+    pub fn of(base: &Scenario, text: &str) -> Result<Self, String> {
+        let (parameter, values) = text
+            .split_once('=')
+            .filter(|(_, values)| values.split(',').count() <= MAX_VALUES)
+            .ok_or_else(|| {
+                format!(
+                    "expected a name and up to {MAX_VALUES} values, such as zipf=0.8,1,1.2, found {text:?}"
+                )
+            })?;
+        let scenario = |value: &str| {
+            let mut scenario = base.clone();
+            set(&mut scenario, parameter.trim(), value).and_then(|()| scenario.check())?;
+            Ok((value.to_owned(), scenario))
+        };
+        let scenarios = values.split(',').map(str::trim).map(scenario).collect::<Result<_, String>>()?;
+        Ok(Self { parameter: parameter.trim().into(), scenarios })
+    }
+}
+
+fn set(scenario: &mut Scenario, parameter: &str, value: &str) -> Result<(), String> {
+    let objects = scenario.cached_objects();
+    match (parameter, &mut scenario.source) {
+        ("zipf", Source::Zipf(zipf)) => zipf.exponent = exponent(value)?,
+        ("catalog", Source::Zipf(zipf)) => zipf.catalog = units::catalog(value)?,
+        ("lifetime", Source::Zipf(zipf)) => zipf.lifetime = Some(lifetime(value)?),
+        ("scan", Source::Zipf(zipf)) => zipf.scan = units::share(value)?,
+        // The catalog, and the cache in proportion.
+        ("scale", Source::Zipf(zipf)) => {
+            let before = std::mem::replace(&mut zipf.catalog, units::catalog(value)?);
+            scenario.cache =
+                CacheSize::Objects((objects as f64 * zipf.catalog as f64 / before as f64).round() as u64);
+        }
+        ("zipf" | "catalog" | "lifetime" | "scan" | "scale", Source::Trace(_)) => {
+            return Err(format!("a trace has no {parameter}"));
+        }
+        ("cache", _) => scenario.cache = value.parse()?,
+        ("psi", _) => scenario.psi = units::share(value)?,
+        ("kappa", _) => scenario.kappa = price(value)?,
+        ("price-ratio", _) => match &mut scenario.prices[..] {
+            [.., cheap, dear] => *dear = price(&(*cheap * price(value)?).to_string())?,
+            _ => return Err("price-ratio is that of the last two --prices, and there is only one".into()),
+        },
+        ("split", _) => scenario.split = value.split(':').map(proportion).collect::<Result<_, _>>()?,
+        ("routing", _) => {
+            scenario.routing = Routing::from_str(value, true)
+                .map_err(|_| format!("expected shortest-path or nearest-replica, found {value:?}"))?;
+        }
+        _ => return Err(format!("expected {PARAMETERS}, found {parameter:?}")),
+    }
+    Ok(())
+}

@@ -1,0 +1,212 @@
+//! Requests that really happened, from CSV or from an access log, read as a stream.
+
+mod lines;
+mod record;
+
+use std::collections::HashMap;
+use std::io::Read;
+
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use self::lines::Lines;
+use self::record::{Format, Record};
+use super::Unhashed;
+
+const MAX_REQUESTS: usize = 500_000_000;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Object {
+    /// The most that one request took.
+    pub bytes: u64,
+    pub price: Option<f64>,
+    pub requests: u32,
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Trace {
+    /// The most requested first.
+    pub objects: Vec<Object>,
+    /// Each request's object...
+    ranks: Vec<u32>,
+    /// ...and its bytes.
+    bytes: Vec<u64>,
+    mean_object_bytes: u64,
+    /// Lines that are in order, and no download: errors, other methods, empty bodies.
+    pub other_lines: u64,
+    /// How many were skipped, and what is wrong with the first.
+    pub bad_lines: Option<(u64, String)>,
+}
+
+pub struct Options<'a> {
+    /// For a record that states none.
+    pub object_bytes: u64,
+    /// For names that start with these. The longest prefix counts.
+    pub prices: &'a [(String, f64)],
+    pub skips_bad_lines: bool,
+}
+
+impl Trace {
+    /// The first line tells the format. An error starts with the number of its line.
+    pub fn read(source: impl Read, options: &Options) -> Result<Self, String> {
+        let (mut trace, mut numbers) = (Self::default(), HashMap::<u64, u32, Unhashed>::default());
+        let (mut lines, mut format) = (Lines::new(source).map_err(|error| error.to_string())?, None);
+        while let Some((number, line)) = lines.next()? {
+            let record = match format {
+                Some(format) => Format::read(format, line),
+                None => Format::of(line).and_then(|(found, is_header)| {
+                    format = Some(found);
+                    if is_header { Ok(None) } else { found.read(line) }
+                }),
+            };
+            match record.map_err(|why| format!("line {number}: {why}")) {
+                Ok(Some(_)) if trace.ranks.len() == MAX_REQUESTS => {
+                    return Err(format!("line {number}: expected at most {MAX_REQUESTS} requests"));
+                }
+                Ok(Some(record)) => trace.add(&record, &mut numbers, options),
+                Ok(None) => trace.other_lines += 1,
+                Err(why) if options.skips_bad_lines => trace.bad_lines.get_or_insert((0, why)).0 += 1,
+                Err(why) => return Err(why + "; --skip-bad-lines reads on"),
+            }
+        }
+        if trace.ranks.is_empty() {
+            return Err(trace.bad_lines.map_or("it has no successful GET".into(), |(_, first)| first));
+        }
+        trace.rank();
+        Ok(trace)
+    }
+
+    fn add(&mut self, record: &Record, numbers: &mut HashMap<u64, u32, Unhashed>, options: &Options) {
+        let key = xxh3_64_with_seed(record.name.as_bytes(), record.part);
+        let number = *numbers.entry(key).or_insert_with(|| {
+            let prefixes = options.prices.iter().filter(|(prefix, _)| record.name.starts_with(prefix));
+            let price = prefixes.max_by_key(|(prefix, _)| prefix.len()).map(|it| it.1).or(record.price);
+            self.objects.push(Object { bytes: 0, price, requests: 0 });
+            self.objects.len() as u32 - 1
+        });
+        let (object, bytes) =
+            (&mut self.objects[number as usize], record.bytes.unwrap_or(options.object_bytes));
+        (object.bytes, object.requests) = (object.bytes.max(bytes), object.requests + 1);
+        self.ranks.push(number);
+        self.bytes.push(bytes);
+    }
+
+    fn rank(&mut self) {
+        let mut order: Vec<_> = (0..self.objects.len()).collect();
+        order.sort_by_key(|&number| std::cmp::Reverse(self.objects[number].requests));
+        let mut rank_of = vec![0; order.len()];
+        (0..).zip(&order).for_each(|(rank, &number)| rank_of[number] = rank);
+        self.ranks.iter_mut().for_each(|number| *number = rank_of[*number as usize]);
+        self.objects = order.into_iter().map(|number| self.objects[number]).collect();
+        let all_bytes: u128 = self.objects.iter().map(|object| u128::from(object.bytes)).sum();
+        self.mean_object_bytes = (all_bytes / self.objects.len() as u128) as u64;
+    }
+
+    pub fn len(&self) -> u64 {
+        self.ranks.len() as u64
+    }
+
+    /// Its object's rank, and its bytes.
+    pub fn request(&self, nth: u64) -> (u64, u64) {
+        (self.ranks[nth as usize].into(), self.bytes[nth as usize])
+    }
+
+    pub fn mean_object_bytes(&self) -> u64 {
+        self.mean_object_bytes
+    }
+
+    pub fn has_prices(&self) -> bool {
+        self.objects.iter().any(|object| object.price.is_some())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn read(bytes: impl AsRef<[u8]>) -> Result<Trace, String> {
+        let options = Options { object_bytes: 7, prices: &[("/dear/".into(), 10.0)], skips_bad_lines: false };
+        Trace::read(bytes.as_ref(), &options).map(|trace| Trace { other_lines: 0, ..trace })
+    }
+
+    #[test]
+    fn every_format_gives_the_same_trace() {
+        let expected = read("/a,10\n/dear/b,5\n/dear/b,20").unwrap();
+        let objects = [
+            Object { bytes: 20, price: Some(10.0), requests: 2 },
+            Object { bytes: 10, price: None, requests: 1 },
+        ];
+        assert_eq!((&expected.objects[..], &expected.ranks[..]), (&objects[..], &[1, 0, 0][..]));
+        let combined = |request: &str, answer: &str| {
+            format!("::1 - a b [21/Dec/2026:10:00:00 +0000] \"{request}\" {answer} \"-\" \"x, y\"\n")
+        };
+        let json = |target: &str, status: u32, bytes: u32| {
+            format!(r#"{{"method":"GET","target":"{target}","range":"","status":{status},"bytes":{bytes}}}"#)
+        };
+        for text in [
+            "sep=;\nTime;\"Size\";URL\n1;10;\"/a\"\n# a note\n2;5;/dear/b\n;;\n3;20;/dear/b\n".into(),
+            "path\tbytes\n/a\t1e1\n/dear/b\t5\n/dear/b\t20".into(),
+            [
+                ("GET /a HTTP/1.1", "200 10"),
+                ("\\x16\\x03", "400 157"),
+                ("HEAD /a HTTP/1.1", "200 -"),
+                ("GET /dear/b HTTP/2.0", "200 5"),
+                ("GET /dear/b HTTP/1.1", "200 20"),
+            ]
+            .map(|(request, answer)| combined(request, answer))
+            .concat(),
+            [json("/a", 200, 10), json("/a", 404, 9), json("/dear/b", 200, 5), json("/dear/b", 200, 20)]
+                .join("\n"),
+        ] {
+            assert_eq!(read(&text).as_ref(), Ok(&expected), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_bad_line_is_named_by_its_number() {
+        for (text, why) in [
+            ("name,bytes\r\n/a,1\r\n\r\n/b,many", "line 4: expected a size"),
+            ("name;bytes;price\n/a;1;0,5\n/b;1;-1", "line 3: expected a number"),
+            ("name,bytes\n/a", "line 2: expected 2 columns"),
+            ("when,who\n1,2", "line 1: expected a header with"),
+            (
+                "{\"target\":\"/a\",\"status\":200,\"bytes\":1}\n{\"target\"",
+                "line 2: expected a line of forebay's",
+            ),
+            ("", "it has no successful GET"),
+        ] {
+            assert!(read(text).unwrap_err().starts_with(why), "{:?}", read(text));
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(256))]
+
+        #[test]
+        fn it_reads_alike_however_it_was_saved(
+            requests in prop::collection::vec(("/[a-cé,;\" ]{0,3}x", 1u64..1 << 40), 1..20),
+            separator in "[,;\t]", ending in "\r|\n|\r\n", mark in "\u{feff}?",
+        ) {
+            let saved = |separator: &str, ending: &str| -> String {
+                let lines = requests.iter().map(|(name, bytes)| format!("\"{}\"{separator}{bytes}{ending}", name.replace('"', "\"\"")));
+                [format!("name{separator}bytes{ending}")].into_iter().chain(lines).collect()
+            };
+            let (expected, text) = (read(saved(",", "\n")).unwrap(), mark + &saved(&separator, &ending));
+            prop_assert_eq!(&expected.bytes, &requests.iter().map(|it| it.1).collect::<Vec<_>>());
+            let mut packed = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+            packed.write_all(text.as_bytes()).unwrap();
+            let utf16 = [u16::to_le_bytes, u16::to_be_bytes].map(|order| text.encode_utf16().flat_map(order).collect());
+            for bytes in utf16.into_iter().chain([packed.finish().unwrap(), text.into_bytes()]) {
+                prop_assert_eq!(&read(bytes).unwrap(), &expected);
+            }
+        }
+
+        #[test]
+        fn any_text_gives_a_trace_or_an_error(text in r#"(name|bytes|GET /a|\] "| 200 |[-0-9,;"{}é\n ]){0,30}"#) {
+            prop_assert!(read(text).map_or(true, |trace| trace.mean_object_bytes() > 0));
+        }
+    }
+}

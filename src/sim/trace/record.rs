@@ -1,0 +1,164 @@
+//! One line of a trace, in each of its formats.
+
+use std::borrow::Cow;
+
+use crate::config::{Amount, units};
+
+const NAME_TITLES: [&str; 9] = ["name", "url", "uri", "path", "target", "key", "object", "object_id", "id"];
+const BYTES_TITLES: [&str; 4] = ["bytes", "size", "length", "object_size"];
+const PRICE_TITLES: [&str; 2] = ["price", "cost"];
+
+const MAX_OBJECT_BYTES: u64 = 1 << 50;
+
+/// One download.
+pub struct Record<'a> {
+    pub name: Cow<'a, str>,
+    /// Tells ranges of one name apart, each of which counts as an object; 0 for the whole.
+    pub part: u64,
+    pub bytes: Option<u64>,
+    pub price: Option<f64>,
+}
+
+#[derive(Clone, Copy)]
+pub enum Format {
+    /// With the columns' places.
+    Csv { separator: char, name: usize, bytes: Option<usize>, price: Option<usize> },
+    /// nginx's default, which forebay can write too.
+    Combined,
+    /// forebay's default.
+    Json,
+}
+
+impl Format {
+    /// From the first line. Also tells whether that is a header.
+    pub fn of(line: &str) -> Result<(Self, bool), String> {
+        if line.starts_with('{') {
+            return Ok((Self::Json, false));
+        }
+        if line.split_once(" [").is_some_and(|(_, rest)| rest.contains("] \"")) {
+            return Ok((Self::Combined, false));
+        }
+        let separator = ['\t', ';', ','].into_iter().find(|&it| fields(line, it).len() > 1).unwrap_or(',');
+        let columns = fields(line, separator);
+        let place = |titles: &[&str]| {
+            titles.iter().find_map(|title| columns.iter().position(|it| it.eq_ignore_ascii_case(title)))
+        };
+        if let Some(name) = place(&NAME_TITLES) {
+            return Ok((
+                Self::Csv { separator, name, bytes: place(&BYTES_TITLES), price: place(&PRICE_TITLES) },
+                true,
+            ));
+        }
+        let [bytes, price] = [1, 2].map(|at| (at < columns.len()).then_some(at));
+        let plain = Self::Csv { separator, name: 0, bytes, price };
+        match columns.len() <= 3 && plain.read(line).is_ok() {
+            true => Ok((plain, false)),
+            false => Err(format!(
+                "expected a header with a column such as \"name\" or \"url\", or name,bytes,price, or an access log, found {:?}",
+                excerpt(line)
+            )),
+        }
+    }
+
+    /// `None` for a line that is in order, and no download.
+    pub fn read(self, line: &str) -> Result<Option<Record<'_>>, String> {
+        let expected = |what| format!("expected {what}, found {:?}", excerpt(line));
+        let record = match self {
+            Self::Csv { separator, name, bytes, price } => {
+                Some(csv(fields(line, separator), name, bytes, price)?)
+            }
+            Self::Combined => combined(line).ok_or_else(|| expected("a line in the combined log format"))?,
+            Self::Json => json(line).ok_or_else(|| expected("a line of forebay's access log"))?,
+        };
+        match record {
+            Some(Record { bytes: Some(MAX_OBJECT_BYTES..), .. }) => {
+                Err(expected("an object of less than 1 PiB"))
+            }
+            record => Ok(record.filter(|record| record.bytes != Some(0))),
+        }
+    }
+}
+
+fn excerpt(line: &str) -> &str {
+    &line[..line.floor_char_boundary(120)]
+}
+
+/// Doubled quotes within a field stay, which keeps names apart just as well.
+fn fields(line: &str, separator: char) -> Vec<&str> {
+    let mut is_quoted = false;
+    let fields = line.split(move |character| {
+        is_quoted ^= character == '"';
+        character == separator && !is_quoted
+    });
+    fields
+        .map(str::trim)
+        .map(|it| it.strip_prefix('"').and_then(|it| it.strip_suffix('"')).unwrap_or(it))
+        .collect()
+}
+
+fn csv(
+    fields: Vec<&str>,
+    name: usize,
+    bytes: Option<usize>,
+    price: Option<usize>,
+) -> Result<Record<'_>, String> {
+    let columns = 1 + Some(name).max(bytes).max(price).unwrap_or(0);
+    if fields.len() < columns || fields[name].is_empty() {
+        return Err(format!(
+            "expected {columns} columns with a name among them, found {:?}",
+            excerpt(&fields.join(","))
+        ));
+    }
+    let [bytes, price] = [bytes, price].map(|at| at.map(|at| fields[at]));
+    let size = |text: &str| text.parse().or_else(|_| units::size(text));
+    // Where columns are not split at commas, one may be a decimal mark.
+    let price = price
+        .filter(|it| !it.is_empty())
+        .map(|text| units::between(&text.replace(',', "."), 0.0, Amount::MAX.0));
+    Ok(Record {
+        name: fields[name].into(),
+        part: 0,
+        bytes: bytes.map(size).transpose()?,
+        price: price.transpose()?,
+    })
+}
+
+fn download<'a>(method: &str, name: Cow<'a, str>, status: u16, bytes: u64, part: u64) -> Option<Record<'a>> {
+    let part = if status == 206 { part } else { 0 };
+    (method == "GET" && matches!(status, 200 | 206)).then_some(Record {
+        name,
+        part,
+        bytes: Some(bytes),
+        price: None,
+    })
+}
+
+/// It does not log the range, so ranges are told apart by their length.
+fn combined(line: &str) -> Option<Option<Record<'_>>> {
+    let (request, answer) = line.split_once("] \"")?.1.split_once("\" ")?;
+    let (mut request, mut answer) = (request.split(' '), answer.split(' '));
+    let (status, bytes) = (answer.next()?.parse().ok()?, answer.next()?);
+    let bytes = if bytes == "-" { 0 } else { bytes.parse().ok()? };
+    Some(
+        request
+            .next()
+            .zip(request.next())
+            .and_then(|(method, name)| download(method, name.into(), status, bytes, bytes)),
+    )
+}
+
+fn json(line: &str) -> Option<Option<Record<'static>>> {
+    #[derive(serde::Deserialize)]
+    struct Line {
+        method: Option<String>,
+        target: String,
+        range: Option<String>,
+        status: u16,
+        bytes: u64,
+    }
+    let Line { method, target, range, status, bytes } = serde_json::from_str(line).ok()?;
+    let part = range
+        .filter(|range| range != "bytes=0-")
+        .map_or(0, |range| xxhash_rust::xxh3::xxh3_64(range.as_bytes()));
+    Some(download(method.as_deref().unwrap_or("GET"), target.into(), status, bytes, part))
+}

@@ -1,0 +1,31 @@
+//! HAProxy, sending each request to the next of its servers.
+
+use std::net::{SocketAddr, TcpStream};
+
+use tempfile::TempDir;
+
+use super::{Process, daemon, dead_address, scratch, wait_until};
+
+pub struct Haproxy {
+    pub address: SocketAddr,
+    _process: Process,
+    _directory: TempDir,
+}
+
+impl Haproxy {
+    pub fn before(servers: impl Iterator<Item = SocketAddr>) -> Self {
+        let ((reserved, address), directory) = (dead_address(), scratch());
+        let servers: String =
+            servers.enumerate().map(|(nth, server)| format!("server s{nth} {server}\n")).collect();
+        let timeouts = "timeout connect 5s\ntimeout client 60s\ntimeout server 60s";
+        let settings = format!(
+            "global\nmaxconn 200\nlisten edge\nmode http\nbind {address}\nbalance roundrobin\n{timeouts}\n{servers}"
+        );
+        let file = directory.path().join("haproxy.cfg");
+        std::fs::write(&file, settings).unwrap();
+        drop(reserved);
+        let process = Process::start(daemon("haproxy").arg("-f").arg(file));
+        wait_until("HAProxy listens", || TcpStream::connect(address).is_ok());
+        Self { address, _process: process, _directory: directory }
+    }
+}

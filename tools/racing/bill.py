@@ -1,0 +1,110 @@
+"""What each cache leaves of the bill for three origins of different prices, and what it writes for that."""
+
+import json
+import os
+import random
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from itertools import accumulate
+from pathlib import Path
+
+from . import servers
+from .process import Server, free_port, output_of, running
+
+PRICES = {"free": 0, "cheap": 1, "dear": 10}
+CATALOG, EXPONENT, OBJECT_BYTES = 12_000, 0.9, 256 << 10
+REQUESTS = 120_000
+# A twelfth of the catalog.
+DISK_MIB, RAM_MIB = 256, 16
+POLICIES = {"forebay": "value", "forebay, lce": "lce"}
+CONTESTANTS = [*POLICIES, "nginx"]
+
+
+@dataclass(frozen=True)
+class Bill:
+    cost_fraction: float
+    # Of the bytes requested.
+    written: float
+    simulated_cost_fraction: float | None
+
+
+@dataclass(frozen=True)
+class Market:
+    """The origins by their names, and the cores for them and for the cache."""
+
+    origins: dict[str, Server]
+    client_core: int
+    server_core: int
+
+    def cost(self) -> int:
+        return sum(PRICES[name] * servers.synthetic_bytes(origin) for name, origin in self.origins.items())
+
+    def measure(self, name: str, directory: Path, seed: int) -> Bill:
+        """Counts from the empty cache on."""
+        paths, trace = _requests(seed), directory / "requests"
+        trace.write_text("\n".join(paths))
+        uncached = sum(PRICES[path.split("/")[1]] for path in paths) * OBJECT_BYTES
+        before = self.cost()
+        with (
+            self._forebay(POLICIES[name], directory) if name in POLICIES else self._nginx(directory) as cache
+        ):
+            load = ["load", f"http://127.0.0.1:{cache.port}", f"--urls={trace}", "--once", "--connections=2"]
+            output_of(self.client_core, [servers.FOREBAY, *load])
+            written = cache.device_written_bytes() / (REQUESTS * OBJECT_BYTES)
+        simulated = self._simulate(POLICIES[name], trace) if name in POLICIES else None
+        os.sync()
+        return Bill((self.cost() - before) / uncached, written, simulated)
+
+    def _simulate(self, policy: str, trace: Path) -> float:
+        command = ["sim", f"--policy={policy}", f"--trace={trace}", f"--size={OBJECT_BYTES}", "--warm-up=0"]
+        command += [f"--cache={DISK_MIB}MiB", *(f"--price-of=/{name}/={it}" for name, it in PRICES.items())]
+        report = json.loads(output_of(self.client_core, [servers.FOREBAY, *command, "--runs=1", "--json"]))
+        return float(report[policy]["cost_fraction"])
+
+    def _forebay(self, policy: str, directory: Path) -> servers.Running:
+        port, settings = free_port(), directory / "forebay.toml"
+        sections = (
+            f"[[link]]\nname = '{name}'\nurl = 'http://127.0.0.1:{origin.port}'\nprice = {PRICES[name]}\n"
+            f"[[route]]\nprefix = '/{name}/'\nlinks = '{name}'\n"
+            for name, origin in self.origins.items()
+        )
+        settings.write_text(f"admission.policy = '{policy}'\nadmin.listen = []\n{''.join(sections)}")
+        command = ["serve", f"--config={settings}", f"--listen={port}", f"--store={directory}/store"]
+        command += [f"--store-size={DISK_MIB}MiB", f"--ram={RAM_MIB}MiB", "--workers=1"]
+        return running([servers.FOREBAY, *command], self.server_core, port, directory)
+
+    def _nginx(self, directory: Path) -> servers.Running:
+        """Its manager is let loose, or the cache would grow past its size between two of its rounds."""
+        port, origins = free_port(), self.origins.items()
+        upstreams = (
+            f"upstream {name} {{ server 127.0.0.1:{it.port}; keepalive 8; }}" for name, it in origins
+        )
+        locations = (f"location /{name}/ {{ proxy_pass http://{name}; }}" for name in self.origins)
+        http = f"""
+            access_log off; {" ".join(upstreams)}
+            proxy_cache_path {directory}/cache levels=1:2 use_temp_path=off keys_zone=race:8m
+                max_size={DISK_MIB}m inactive=1d manager_files=100000 manager_sleep=1ms;
+            server {{
+                listen 127.0.0.1:{port};
+                proxy_cache race; proxy_cache_lock on; proxy_buffers 16 64k;
+                proxy_http_version 1.1; proxy_set_header Connection ""; {" ".join(locations)}
+            }}
+        """
+        return servers.nginx_with(directory, self.server_core, port, http)
+
+
+def _requests(seed: int) -> list[str]:
+    draw = random.Random(seed)
+    paths = [f"/{draw.choice([*PRICES])}/videos/{video}" for video in draw.sample(range(10**6), CATALOG)]
+    weights = accumulate(rank**-EXPONENT for rank in range(1, CATALOG + 1))
+    return draw.choices(paths, cum_weights=[*weights], k=REQUESTS)
+
+
+@contextmanager
+def market(directory: Path, client_core: int, server_core: int) -> Iterator[Market]:
+    with ExitStack() as stack:
+        starts = {
+            name: servers.synthetic(directory, client_core, f"--size={OBJECT_BYTES}") for name in PRICES
+        }
+        yield Market({name: stack.enter_context(it) for name, it in starts.items()}, client_core, server_core)
