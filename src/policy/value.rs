@@ -24,12 +24,13 @@ type Rates = [f32; 3];
 /// Free content counts as this share of the lowest price, so that popularity decides among it.
 const FREE: f64 = 0.001;
 
-/// A miss must beat the bar by this factor, since storing it costs a write.
-const MARGIN: f32 = 1.1;
+/// A miss must beat the bar by a factor, since storing it costs a write: the first if the longest memory has no
+/// say, and the second if it has all, as in a steady catalog there is no hurry.
+const MARGINS: [f32; 2] = [1.1, 1.6];
 
 /// The share of the stored bytes that is below the bar: when nothing is admitted, and when everything is. The
 /// log has to carry over the rest, which is dear if it turns fast.
-const BELOW_THE_BAR: [f64; 2] = [0.12, 0.47];
+const BELOW_THE_BAR: [f64; 2] = [0.2, 0.55];
 const MEMORY_DECISIONS: f64 = 1000.0;
 
 /// So many stored runs are looked at, each time that this much time or so many misses have passed.
@@ -61,7 +62,7 @@ pub struct Value {
 
 impl Value {
     /// The log may carry over this much of what it reclaims.
-    pub const CARRIED_SHARE: f64 = 0.92;
+    pub const CARRIED_SHARE: f64 = 0.875;
 
     pub fn new(capacity: Capacity, link_prices: &[Price]) -> Self {
         let paid = link_prices.iter().filter(|price| !price.is_free());
@@ -156,7 +157,8 @@ impl Value {
 impl Policy for Value {
     fn takes(&mut self, Miss { demand, .. }: Miss) -> bool {
         let amount = self.amount_of(demand.price);
-        let takes = self.worth(self.rates(demand.key, amount)) > self.bar * MARGIN;
+        let margin = MARGINS[0] + (MARGINS[1] - MARGINS[0]) * self.say[2];
+        let takes = self.worth(self.rates(demand.key, amount)) > self.bar * margin;
         // There is no bar until the store is full.
         self.admitted_share += (f64::from(takes && self.bar > 0.0) - self.admitted_share) / MEMORY_DECISIONS;
         self.unsurveyed.1 = self.unsurveyed.1.saturating_add(1);
@@ -210,7 +212,7 @@ mod tests {
 
     #[test]
     fn the_dearer_a_run_is_the_sooner_it_beats_what_is_stored() {
-        assert_eq!([10.0, 1.0, 0.0].map(requests_until_admitted), [Some(1), Some(3), None]);
+        assert_eq!([10.0, 1.0, 0.0].map(requests_until_admitted), [Some(1), Some(4), None]);
     }
 
     #[test]

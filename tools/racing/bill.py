@@ -17,6 +17,7 @@ CATALOG, EXPONENT, OBJECT_BYTES = 12_000, 0.9, 256 << 10
 REQUESTS = 120_000
 # A twelfth of the catalog.
 DISK_MIB, RAM_MIB = 256, 16
+NGINX_KEYS_KIB = 148
 POLICIES = {"forebay": "value", "forebay, lce": "lce"}
 CONTESTANTS = [*POLICIES, "nginx"]
 
@@ -26,6 +27,7 @@ class Bill:
     cost_fraction: float
     # Of the bytes requested.
     written: float
+    disk_mib: float
     simulated_cost_fraction: float | None
 
 
@@ -52,9 +54,11 @@ class Market:
             load = ["load", f"http://127.0.0.1:{cache.port}", f"--urls={trace}", "--once", "--connections=2"]
             output_of(self.client_core, [servers.FOREBAY, *load])
             written = cache.device_written_bytes() / (REQUESTS * OBJECT_BYTES)
+        files = (path for path in directory.rglob("*") if path.is_file() and path.suffix != ".log")
+        disk_mib = sum(path.stat().st_size for path in files if path != trace) / 2**20
         simulated = self._simulate(POLICIES[name], trace) if name in POLICIES else None
         os.sync()
-        return Bill((self.cost() - before) / uncached, written, simulated)
+        return Bill((self.cost() - before) / uncached, written, disk_mib, simulated)
 
     def _simulate(self, policy: str, trace: Path) -> float:
         command = ["sim", f"--policy={policy}", f"--trace={trace}", f"--size={OBJECT_BYTES}", "--warm-up=0"]
@@ -75,7 +79,7 @@ class Market:
         return running([servers.FOREBAY, *command], self.server_core, port, directory)
 
     def _nginx(self, directory: Path) -> servers.Running:
-        """Its manager is let loose, or the cache would grow past its size between two of its rounds."""
+        """Its manager looks at max_size only every 10 s, so the room for keys holds it to the disk's size."""
         port, origins = free_port(), self.origins.items()
         upstreams = (
             f"upstream {name} {{ server 127.0.0.1:{it.port}; keepalive 8; }}" for name, it in origins
@@ -83,8 +87,8 @@ class Market:
         locations = (f"location /{name}/ {{ proxy_pass http://{name}; }}" for name in self.origins)
         http = f"""
             access_log off; {" ".join(upstreams)}
-            proxy_cache_path {directory}/cache levels=1:2 use_temp_path=off keys_zone=race:8m
-                max_size={DISK_MIB}m inactive=1d manager_files=100000 manager_sleep=1ms;
+            proxy_cache_path {directory}/cache levels=1:2 use_temp_path=off keys_zone=race:{NGINX_KEYS_KIB}k
+                max_size={DISK_MIB}m inactive=1d;
             server {{
                 listen 127.0.0.1:{port};
                 proxy_cache race; proxy_cache_lock on; proxy_buffers 16 64k;

@@ -48,11 +48,12 @@ def spread(values: list[float], digits: int = 2) -> str:
 
 
 def bills_as_markdown(bills: dict[str, list[Bill]]) -> str:
-    rows = [["Server", "Cost fraction", "Simulated", "Written ÷ requested"]]
+    rows = [["Server", "Cost fraction", "Simulated", "Written ÷ requested", "MiB on disk"]]
     for name, runs in bills.items():
         simulated = [run.simulated_cost_fraction for run in runs if run.simulated_cost_fraction is not None]
         columns = [run.cost_fraction for run in runs], simulated, [run.written for run in runs]
-        rows.append([name, *(spread(column, 3) for column in columns)])
+        disk = f"{median(run.disk_mib for run in runs):.0f}"
+        rows.append([name, *(spread(column, 3) for column in columns), disk])
     return aligned(rows)
 
 
