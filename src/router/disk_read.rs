@@ -54,7 +54,10 @@ impl DiskRead {
             if let Some(bytes) = &bytes {
                 store.land(object, self.first + at, bytes.clone(), standing);
             }
-            flight.complete_batch(span.end, bytes.as_ref());
+            // A viewer may have come since, who gets it from the flight, and not from Swap.
+            if flight.complete_batch(span.end, bytes.as_ref()) && settled.is_none() {
+                store.swap.get(object.id, self.first + at);
+            }
         }
     }
 }

@@ -89,14 +89,17 @@ impl Flight {
     }
 
     /// The first pending batch, which ends at `end`, is in Swap now; or, without `bytes`, it will not come.
-    pub fn complete_batch(&self, end: Offset, bytes: Option<&Buffer>) {
+    /// Tells whether any viewer was waiting for it.
+    pub fn complete_batch(&self, end: Offset, bytes: Option<&Buffer>) -> bool {
         let mut state = self.state.lock();
+        let was_awaited = state.waiters.iter().any(|waiter| waiter.offset < end);
         if let Some(bytes) = bytes {
             state.answer_from(bytes);
         }
         state.waiters.retain(|waiter| waiter.offset >= end);
         state.arrived = None;
         state.pending.start = end;
+        was_awaited
     }
 
     /// Nothing more will come.

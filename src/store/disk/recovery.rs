@@ -86,9 +86,11 @@ async fn glance_at_all(volume: &Volume) -> Vec<Option<Glance>> {
         .collect()
         .await;
     // The log may have entered one more region, whose first summary is lost. That region would be one that
-    // looks new right after one that does not, or else the oldest.
+    // looks new right after one that does not, or else the oldest. Damage may have blanked the one between.
     for region in 0..glances.len() {
-        if glances[region].is_none() && (region == 0 || glances[region - 1].is_some()) {
+        if glances[region].is_none()
+            && (region < 2 || glances[region - 2..region].iter().any(Option::is_some))
+        {
             glances[region] = survey(region).search(SequenceNo(0)).await;
         }
     }
