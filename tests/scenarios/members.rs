@@ -1,6 +1,7 @@
 //! Routers that share their load or cooperate.
 
 use std::net::SocketAddr;
+use std::process::Command;
 
 use rand::SeedableRng;
 use rand_distr::{Distribution, Zipf};
@@ -21,10 +22,13 @@ fn listing(members: &[SocketAddr]) -> String {
     format!("{SECRET}\nnetwork.members = {:?}", members.iter().map(SocketAddr::to_string).collect::<Vec<_>>())
 }
 
+fn serving_at(own: SocketAddr) -> Command {
+    forebay(&format!("serve --config settings.toml --listen {own} --admin 127.0.0.1:0 --workers 1"))
+}
+
 fn member(own: SocketAddr, origin: SocketAddr, settings: &str) -> Edge {
-    let mut command =
-        forebay(&format!("serve --config settings.toml --listen {own} --admin 127.0.0.1:0 --workers 1"));
-    Edge::start_as(scratch(), format!("link = [{{ url = 'http://{origin}' }}]\n{settings}"), &mut command)
+    let settings = format!("link = [{{ url = 'http://{origin}' }}]\n{settings}");
+    Edge::start_as(scratch(), settings, &mut serving_at(own))
 }
 
 fn network(origin: SocketAddr, settings: &str) -> [Edge; 3] {
@@ -91,6 +95,27 @@ fn a_member_that_is_killed_or_freezes_under_load_fails_no_request_to_the_others(
         });
         others.iter().for_each(|edge| edge.wait_for("members down", 1));
     }
+}
+
+#[test]
+fn a_body_from_a_member_that_freezes_is_finished_from_the_origin() {
+    let gate = Gate::default();
+    let held = gate.clone();
+    let origin =
+        Origin::new(move |request| Video::new("/film", MIB).answer(request).hold_after(BATCH, &held));
+    let (_reserved, [a, b]) = addresses();
+    // Were it left to a time-out, the viewer would give up first.
+    let patient =
+        format!("{}\n[[link]]\nurl = 'http://{}'\nread_timeout = '10m'", listing(&[b]), origin.address);
+    let [edge, owner] = [a, b].map(|own| Edge::start_as(scratch(), &patient, &mut serving_at(own)));
+    [&edge, &owner].iter().for_each(|edge| edge.wait_for("members up", 1));
+    let mut viewer = edge.open("/film", &[]);
+    viewer.watch(BATCH);
+    owner.process.signal(Signal::STOP);
+    edge.wait_for("members down", 1);
+    gate.open();
+    viewer.finish().is(200, &Video::new("/film", MIB).whole());
+    assert_eq!(edge.metrics().count("upstream_requests_total members"), 1);
 }
 
 #[test]

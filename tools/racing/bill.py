@@ -79,7 +79,10 @@ class Market:
         return running([servers.FOREBAY, *command], self.server_core, port, directory)
 
     def _nginx(self, directory: Path) -> servers.Running:
-        """Its manager looks at max_size only every 10 s, so the room for keys holds it to the disk's size."""
+        """Its manager looks at max_size only every 10 s, so the room for keys holds it to the disk's size.
+
+        With open_file_cache it would go on serving gigabytes of files that it has deleted.
+        """
         port, origins = free_port(), self.origins.items()
         upstreams = (
             f"upstream {name} {{ server 127.0.0.1:{it.port}; keepalive 8; }}" for name, it in origins
@@ -91,6 +94,7 @@ class Market:
                 max_size={DISK_MIB}m inactive=1d;
             server {{
                 listen 127.0.0.1:{port};
+                open_file_cache off;
                 proxy_cache race; proxy_cache_lock on; proxy_buffers 16 64k;
                 proxy_http_version 1.1; proxy_set_header Connection ""; {" ".join(locations)}
             }}

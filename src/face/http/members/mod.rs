@@ -9,9 +9,11 @@ mod roll;
 
 use std::any::Any;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use futures_util::future::{BoxFuture, join_all};
+use futures_util::{FutureExt, StreamExt, stream};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 use parking_lot::RwLock;
 use subtle::ConstantTimeEq;
@@ -22,7 +24,7 @@ use super::viewer::Viewer;
 use crate::config::{NetworkMode, NetworkSettings, Settings};
 use crate::metrics::Metrics;
 use crate::name::Name;
-use crate::router::{Ask, Cause, Failure, Native, Owners, Reply, Upstream};
+use crate::router::{Ask, Cause, Content, Failure, Native, Owners, Reply, Upstream};
 
 /// On every request of a member.
 const SECRET: HeaderName = HeaderName::from_static("forebay-member");
@@ -141,6 +143,16 @@ async fn went_down(member: &Member) {
     let _ = member.state.subscribe().wait_for(|state| *state == State::Down).await;
 }
 
+/// Breaks the body off if it has to wait for a member that is down.
+fn while_up(member: Arc<Member>, mut content: Content) -> Content {
+    let (mut body, mut down) = (content.body, Box::pin(async move { went_down(&member).await }.fuse()));
+    content.body = Box::pin(stream::poll_fn(move |context| match body.poll_next_unpin(context) {
+        Poll::Pending => down.poll_unpin(context).map(|()| Some(Err(Failure::Broken))),
+        next => next,
+    }));
+    content
+}
+
 impl Upstream for Members {
     fn ask<'a>(&'a self, ask: Ask<'a>) -> BoxFuture<'a, Result<Reply, Failure>> {
         Box::pin(async move {
@@ -149,6 +161,10 @@ impl Upstream for Members {
                 tokio::select! {
                     outcome = owner.upstream.ask(ask) => match outcome {
                         Err(Failure::Unreachable) => owner.take_out("it cannot be reached"),
+                        // Without a validator it could not be resumed, so it gets all the time there is.
+                        Ok(Reply::Content(content)) if content.identity.is_provably(&content.identity) => {
+                            return Ok(Reply::Content(while_up(owner.clone(), content)));
+                        }
                         outcome => return outcome,
                     },
                     () = went_down(&owner) => {}
