@@ -58,6 +58,9 @@ pub async fn run(server: &Server, form: &str) -> Result<Response<Body>, Refusal>
         here.map_err(|_| unavailable("the disks are not ready; repeat the purge".into()))?
             .map_err(|it| unavailable(it.to_string()))?;
         (reached, failures) = there.unwrap_or_default();
+        if !failures.is_empty() {
+            break;
+        }
     }
     if !failures.is_empty() {
         let why = format!(

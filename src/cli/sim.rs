@@ -30,8 +30,8 @@ pub struct Args {
     #[arg(long, value_delimiter = ',', value_parser = sweep::price)]
     prices: Vec<f64>,
     /// Each price's share of the catalog [default: equal]
-    #[arg(long, value_name = "SHARES", value_delimiter = ',', value_parser = sweep::proportion)]
-    split: Vec<f64>,
+    #[arg(long, value_name = "SHARES", value_delimiter = ',', value_parser = sweep::proportions)]
+    split: Vec<Vec<f64>>,
     /// The mean chance of admission under uniform and coa
     #[arg(long, default_value = "0.01", value_parser = units::share)]
     psi: f64,
@@ -144,20 +144,26 @@ impl Requests {
             prices: &self.price_of,
             skips_bad_lines: self.skip_bad_lines,
         };
-        let trace = Trace::read(file, &options).map_err(anyhow::Error::msg)?;
+        let (trace, notes) = Trace::read(file, &options).map_err(anyhow::Error::msg)?;
         let bytes = units::rounded_size(trace.mean_object_bytes().saturating_mul(trace.objects.len() as u64));
-        let (requests, objects, others) = (trace.len(), trace.objects.len(), trace.other_lines);
+        let (requests, objects, others) = (trace.len(), trace.objects.len(), notes.other_lines);
+        notes.format.inspect(|format| tracing::info!("the trace is {format}"));
         tracing::info!(
-            "the trace has {requests} downloads of {objects} objects, {bytes} in all, and {others} other lines"
+            "it has {requests} downloads of {objects} objects, {bytes} in all, and {others} other lines"
         );
-        trace
+        notes
             .bad_lines
-            .iter()
-            .for_each(|(count, first)| tracing::warn!("{count} bad lines are skipped, such as {first}"));
-        for (prefix, price) in &self.price_of {
-            if trace.objects.iter().all(|object| object.price != Some(*price)) {
-                tracing::warn!("no name in the trace starts with {prefix:?}");
-            }
+            .inspect(|(count, first)| tracing::warn!("{count} bad lines are skipped, such as {first}"));
+        if notes.blind_ranges > 0 {
+            tracing::warn!(
+                "{} downloads are ranges whose start is not logged; those of one name and length count as one object, so hits may be far too high",
+                notes.blind_ranges
+            );
+        }
+        for (_, (prefix, _)) in
+            self.price_of.iter().enumerate().filter(|(at, _)| !notes.used_prices.contains(at))
+        {
+            tracing::warn!("--price-of {prefix:?} prices no name in the trace");
         }
         Ok(trace)
     }
@@ -174,7 +180,7 @@ impl Args {
             source: self.requests.source()?,
             cache: self.cache,
             prices: if self.prices.is_empty() { usual_prices } else { self.prices.clone() },
-            split: self.split.clone(),
+            split: self.split.concat(),
             psi: self.psi,
             kappa: self.kappa,
             knows_split: !self.estimate_split,

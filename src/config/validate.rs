@@ -1,6 +1,6 @@
 //! The rules that span more than one value.
 
-use super::network::NetworkSettings;
+use super::network::{NetworkMode, NetworkSettings};
 use super::settings::{DiskSettings, Settings};
 use super::sources::Invalid;
 use super::units::exact_size;
@@ -97,7 +97,11 @@ fn disks(settings: &Settings) -> Result<(), Invalid> {
 
 fn network(Settings { network, links, .. }: &Settings) -> Result<(), Invalid> {
     if !network.has_members() {
-        return Ok(());
+        return require(
+            network.mode == NetworkMode::Share,
+            "network.mode",
+            "members or discover to go with it",
+        );
     }
     let (secret, most) = (&network.secret.0, NetworkSettings::MAX_MEMBERS);
     require(

@@ -13,8 +13,36 @@ const BYTES_PER_PRICE_UNIT: f64 = 1e9;
 /// 30 days of five minutes each.
 const MAX_SAMPLES: usize = 8640;
 
-pub fn cost_of(bytes: usize, price: f64) -> f64 {
+fn cost_of(bytes: usize, price: f64) -> f64 {
     bytes as f64 * price / BYTES_PER_PRICE_UNIT
+}
+
+/// What was served from the store or from a shared fetch, less what was fetched for that, each at its price.
+pub struct Savings {
+    served: Counter,
+    fetched: Counter,
+    /// The highest that the difference has been, since a counter cannot fall.
+    avoided: Mutex<Counter>,
+}
+
+impl Savings {
+    pub(super) fn new(avoided: Counter) -> prometheus::Result<Self> {
+        let [served, fetched] = ["served", "fetched"].map(|name| Counter::new(name, "Not exported."));
+        Ok(Self { served: served?, fetched: fetched?, avoided: Mutex::new(avoided) })
+    }
+
+    pub fn served(&self, bytes: usize, price: f64) {
+        self.served.inc_by(cost_of(bytes, price));
+    }
+
+    pub fn fetched(&self, bytes: usize, price: f64) {
+        self.fetched.inc_by(cost_of(bytes, price));
+    }
+
+    pub(super) fn measure(&self) {
+        let avoided = self.avoided.lock();
+        avoided.inc_by((self.served.get() - self.fetched.get() - avoided.get()).max(0.0));
+    }
 }
 
 #[derive(Default)]

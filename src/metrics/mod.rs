@@ -12,7 +12,7 @@ use prometheus::{
     IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
 };
 
-pub use bill::{Bill, cost_of};
+pub use bill::{Bill, Savings};
 pub use labels::{
     Admitted, By, DiskFault, Label, MemberState, Predictor, Prefetched, RamRegion, SlowRead, StatusClass,
     Tier,
@@ -38,7 +38,7 @@ pub struct Metrics {
     pub skipped_write_bytes: IntCounter,
     pub slow_reads: By<SlowRead, IntCounter>,
     pub hedge_wins: IntCounter,
-    pub cost_avoided: Counter,
+    pub savings: Savings,
     pub members: By<MemberState, IntGauge>,
     pub pit_entries: IntGauge,
     pub ram_used_bytes: By<RamRegion, IntGauge>,
@@ -121,10 +121,10 @@ impl Metrics {
                 "forebay_hedge_wins_total",
                 "SSD reads that a link answered first.",
             )?)?,
-            cost_avoided: declare.register(Counter::new(
+            savings: Savings::new(declare.register(Counter::new(
                 "forebay_cost_avoided_total",
-                "Gigabytes served without a fetch, times their price.",
-            )?)?,
+                "Gigabytes served less gigabytes fetched, each times its price.",
+            )?)?)?,
             members: declare
                 .gauges("forebay_members", "Members of this router's network, itself among them.")?,
             pit_entries: declare.gauge("forebay_pit_entries", "Lookups, SSD reads and fetches under way.")?,
@@ -148,6 +148,7 @@ impl Metrics {
 
     /// Everything, in Prometheus's text format.
     pub fn render(&self) -> prometheus::Result<String> {
+        self.savings.measure();
         TextEncoder::new().encode_to_string(&self.registry.gather())
     }
 }

@@ -33,9 +33,10 @@ const MARGINS: [f32; 2] = [1.1, 1.6];
 const BELOW_THE_BAR: [f64; 2] = [0.2, 0.55];
 const MEMORY_DECISIONS: f64 = 1000.0;
 
-/// So many stored runs are looked at, each time that this much time or so many misses have passed.
-const SURVEY_RUNS: usize = 128;
-const SURVEY_TIME: f64 = 1.0 / 16.0;
+/// So many stored runs are looked at, each time that this much time or so many misses have passed. The longer
+/// time is for a store of few runs, which would spend more on surveys than on all else.
+const SURVEY_RUNS: [usize; 2] = [16, 128];
+const SURVEY_TIME: [f64; 2] = [0.125, 0.25];
 const SURVEY_MISSES: u32 = 1024;
 
 /// Runs below this multiple of the bar are near it.
@@ -87,16 +88,16 @@ impl Value {
     }
 
     pub fn is_survey_due(&self) -> bool {
-        self.unsurveyed.0 >= SURVEY_TIME || self.unsurveyed.1 >= SURVEY_MISSES
+        self.unsurveyed.0 >= SURVEY_TIME[usize::from(self.capacity.runs < SURVEY_RUNS[1])]
+            || self.unsurveyed.1 >= SURVEY_MISSES
     }
 
     /// Sets the bar, and each memory's say, by a sample of what is stored.
     pub fn survey(&mut self, residents: Residents) {
-        let mut sample = Vec::with_capacity(SURVEY_RUNS);
+        let runs = self.capacity.runs.clamp(SURVEY_RUNS[0], SURVEY_RUNS[1]);
+        let mut sample = Vec::with_capacity(runs);
         sample.extend(
-            std::iter::from_fn(residents)
-                .take(SURVEY_RUNS)
-                .map(|(key, bytes)| (0.0, self.rates(key, 0.0), bytes)),
+            std::iter::from_fn(residents).take(runs).map(|(key, bytes)| (0.0, self.rates(key, 0.0), bytes)),
         );
         let (time, _) = std::mem::take(&mut self.unsurveyed);
         self.review_say(sample.iter().map(|run| run.1), time);

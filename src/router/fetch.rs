@@ -235,7 +235,9 @@ impl Fetch {
                 .for_each(Writer::flush);
             let next_look = self.writer.as_ref().and_then(Writer::due).unwrap_or(now + UNWATCHED_PATIENCE);
             if let Ok(received) = timeout_at(next_look, content.body.next()).await {
-                return Ok(received.transpose()?);
+                let (received, price) = (received.transpose()?, content.description.price);
+                self.router.metrics.savings.fetched(received.as_ref().map_or(0, Bytes::len), price.0);
+                return Ok(received);
             }
         }
     }

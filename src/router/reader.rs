@@ -18,7 +18,7 @@ use super::link::{Failure, Native};
 use super::lookup::Located;
 use super::rescue::{Given, Rescue};
 use super::supply::Supply;
-use crate::metrics::{Tier, cost_of};
+use crate::metrics::Tier;
 use crate::name::{BatchNo, Offset, RunNo, Span};
 use crate::store::Buffer;
 
@@ -268,7 +268,7 @@ impl Reader {
         }
         let is_fetched = tier == Tier::Upstream;
         router.metrics.served_bytes[tier].inc_by(piece.len() as u64);
-        router.metrics.cost_avoided.inc_by(if is_fetched { 0.0 } else { cost_of(piece.len(), price.0) });
+        router.metrics.savings.served(piece.len(), if self.rescue.is_some() { 0.0 } else { price.0 });
 
         // Only now, since admission must have decided without it.
         let run = store.geometry.run_of(batch);

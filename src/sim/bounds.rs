@@ -65,6 +65,7 @@ impl Cache for Ideal<'_> {
 }
 
 /// MAXHIT and MINCOST: what is worth most is there from the start, and each new release before it is requested.
+/// The last object may stick out, so that no choice of unequal sizes can do better.
 pub struct Placed(HashSet<u64, Unhashed>);
 
 impl Placed {
@@ -84,9 +85,10 @@ impl Placed {
                 best.push(Reverse((worth.to_bits(), Reverse(rank), size)));
                 taken += size;
             }
-            while taken > bytes
-                && let Some(Reverse((worth, _, size))) = best.pop()
+            while let Some(&Reverse((worth, _, size))) = best.peek()
+                && taken - size >= bytes
             {
+                best.pop();
                 (worth_to_beat, taken) = (f64::from_bits(worth), taken - size);
             }
         }

@@ -46,8 +46,13 @@ pub fn svg(tables: &[Table]) -> Result<String, DrawingAreaErrorKind<std::io::Err
 fn draw(panel: &Area, table: &Table, figure: Figure, title: &str) -> Drawn {
     // With one outcome, the policies stand side by side.
     let (labels, axis): (Vec<String>, _) = match &table.outcomes[..] {
-        [(_, only)] => (only.0.iter().map(|line| line.0.name()).collect(), "policy"),
-        several => (several.iter().map(|it| it.0.into()).collect(), table.parameter.unwrap_or_default()),
+        [(value, only)] => (
+            only.0.iter().map(|line| line.0.name()).collect(),
+            table.parameter.map_or("policy".into(), |parameter| format!("policy ({parameter}: {value})")),
+        ),
+        several => {
+            (several.iter().map(|it| it.0.into()).collect(), table.parameter.unwrap_or_default().to_owned())
+        }
     };
     let mut points = Vec::new();
     for (column, (_, outcome)) in table.outcomes.iter().enumerate() {
@@ -59,6 +64,9 @@ fn draw(panel: &Area, table: &Table, figure: Figure, title: &str) -> Drawn {
                     .map(|Estimate { mean, margin }| (*contender, x, mean, margin.unwrap_or(0.0))),
             );
         }
+    }
+    if points.is_empty() {
+        return panel.draw(&Text::new("Nothing has a price.", (48, 48), ("sans-serif", 17)));
     }
     let [low, high] =
         points.iter().fold([1.0f64, 0.0], |[low, high], it| [low.min(it.2 - it.3), high.max(it.2 + it.3)]);
@@ -82,6 +90,7 @@ fn draw(panel: &Area, table: &Table, figure: Figure, title: &str) -> Drawn {
         .x_label_formatter(&label)
         .x_desc(axis)
         .label_style(("sans-serif", 14))
+        .x_label_style(("sans-serif", if labels.len() > 7 { 12 } else { 14 }))
         .axis_desc_style(("sans-serif", 17))
         .draw()?;
     for (contender, _) in table.outcomes.iter().take(1).flat_map(|it| &it.1.0) {

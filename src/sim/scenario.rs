@@ -53,6 +53,8 @@ impl std::str::FromStr for CacheSize {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let size = match text.trim_end().ends_with(char::is_alphabetic) {
+            // `1k` could be either.
+            true if !text.trim_end().ends_with(['b', 'B']) => None,
             true => units::size(text).ok().filter(|&bytes| bytes > 0).map(Self::Bytes),
             false => units::catalog(text).ok().map(Self::Objects),
         };

@@ -29,9 +29,9 @@ pub fn lifetime(text: &str) -> Result<f64, String> {
     units::between(text, 1.0, 1e15)
 }
 
-/// `25%`, or any number: only the proportions count.
-pub fn proportion(text: &str) -> Result<f64, String> {
-    units::share(text).or_else(|_| units::between(text, 0.0, 1e15))
+/// `25%`, or any numbers, as in `1:1:2`: only the proportions count.
+pub fn proportions(text: &str) -> Result<Vec<f64>, String> {
+    text.split(':').map(|text| units::share(text).or_else(|_| units::between(text, 0.0, 1e15))).collect()
 }
 
 impl Sweep {
@@ -74,11 +74,21 @@ fn set(scenario: &mut Scenario, parameter: &str, value: &str) -> Result<(), Stri
         ("cache", _) => scenario.cache = value.parse()?,
         ("psi", _) => scenario.psi = units::share(value)?,
         ("kappa", _) => scenario.kappa = price(value)?,
+        ("price-ratio" | "split", Source::Trace(trace))
+            if trace.objects.iter().all(|it| it.price.is_some()) =>
+        {
+            return Err(format!(
+                "every object of the trace has its own price, so {parameter} changes nothing"
+            ));
+        }
         ("price-ratio", _) => match &mut scenario.prices[..] {
+            [.., 0.0, _] => {
+                return Err("price-ratio is that of the last two --prices, and the first of them is 0".into());
+            }
             [.., cheap, dear] => *dear = price(&(*cheap * price(value)?).to_string())?,
             _ => return Err("price-ratio is that of the last two --prices, and there is only one".into()),
         },
-        ("split", _) => scenario.split = value.split(':').map(proportion).collect::<Result<_, _>>()?,
+        ("split", _) => scenario.split = proportions(value)?,
         ("routing", _) => {
             scenario.routing = Routing::from_str(value, true)
                 .map_err(|_| format!("expected shortest-path or nearest-replica, found {value:?}"))?;

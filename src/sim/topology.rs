@@ -145,18 +145,37 @@ fn small_world(nodes: usize, degree: usize, rewiring: f64, random: &mut SmallRng
     graph
 }
 
+const COLUMN_TITLES: [&str; 12] = [
+    "source",
+    "target",
+    "src",
+    "dst",
+    "dest",
+    "destination",
+    "from",
+    "to",
+    "node1",
+    "node2",
+    "nodea",
+    "nodeb",
+];
+
 /// Two names on each line. Further columns, such as weights, are ignored.
 fn listed(list: &str) -> Result<Graph, String> {
     let (mut numbers, mut graph) = (HashMap::new(), Graph::new());
-    for (nth, (line, text)) in text::entries(list).enumerate() {
-        let separator = ['\t', ';', ','].into_iter().find(|&it| text.contains(it)).unwrap_or(' ');
+    for (line, text) in text::entries(list) {
+        // networkx writes an edge's attributes in braces.
+        let edge = text.split(" {").next().unwrap_or(text);
+        let separator = ['\t', ';', ','].into_iter().find(|&it| edge.contains(it)).unwrap_or(' ');
         let mut names =
-            text.split(separator).map(|name| name.trim().trim_matches('"')).filter(|it| !it.is_empty());
-        let (Some(one), Some(other)) = (names.next(), names.next()) else {
-            return Err(format!("line {line}: expected the names of two nodes, found {text:?}"));
+            edge.split(separator).map(|name| name.trim().trim_matches('"')).filter(|it| !it.is_empty());
+        let (one, other) = match (names.next(), names.next()) {
+            (Some(one), Some(other)) => (one, other),
+            (None | Some("sep="), _) => continue,
+            _ => return Err(format!("line {line}: expected the names of two nodes, found {text:?}")),
         };
-        if nth == 0 && ["source", "src", "from", "node1"].iter().any(|title| one.eq_ignore_ascii_case(title))
-        {
+        let is_title = |name: &str| COLUMN_TITLES.contains(&&*name.to_lowercase().replace(['_', ' '], ""));
+        if graph.is_empty() && is_title(one) && is_title(other) {
             continue;
         }
         let [one, other] = [one, other].map(|name| {
@@ -192,7 +211,12 @@ mod tests {
     #[test]
     fn an_edge_list_reads_alike_with_any_separator_and_names_what_is_wrong() {
         let plain = listed("a b\nb c 10").unwrap();
-        for text in ["Source,Target\na,b\nb, c,10", "# Geant\n\"New York\";\"b\"\nb\tc"] {
+        for text in [
+            "sep=,\nnode_a,node_b\na,b\n,\nb,c",
+            "source b {}\nb c {'weight': 1, 'x': 2}",
+            "Source,Target\na,b\nb, c,10",
+            "# Geant\n\"New York\";\"b\"\nb\tc",
+        ] {
             assert_eq!(listed(text).unwrap(), plain);
         }
         assert_eq!(listed("a b\n\nc").unwrap_err(), "line 3: expected the names of two nodes, found \"c\"");

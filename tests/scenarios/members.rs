@@ -236,3 +236,34 @@ fn purge_push_and_a_post_reach_the_owner_from_any_member() {
     );
     command(&edges[1], "purge --all --local").unwrap();
 }
+
+#[test]
+fn a_push_and_a_purge_say_so_when_another_member_has_not_done_its_part() {
+    let origin = Origin::of_videos(LENGTH);
+    let (_reserved, [a, b]) = addresses();
+    let worn = Edge::SMALL.replace("'64MiB'", "'64MiB', writes_per_day = 0");
+    let owner = member(b, origin.address, &format!("{}\n{worn}", listing(&[b])));
+    let settings = format!("{}\nnetwork.discover = 'no..name:80'\n{}", listing(&[b]), Edge::SMALL);
+    let edge = member(a, origin.address, &settings);
+    let command = |words: &str| edge.run(&format!("{words} --admin {}", edge.admin)).unwrap_err();
+    assert!(command("purge --all").contains("on 1 other members, but no..name:80 cannot be resolved"));
+
+    edge.play("/film", LENGTH);
+    let push = "POST /push HTTP/1.1\r\nHost: localhost\r\nContent-Length: 5\r\n\r\n/film";
+    let events = Viewer::connect(edge.admin).send_raw(push).finish().text();
+    assert!(events.contains(&format!("at its owner {}: no disk took it", owner.address)), "{events}");
+}
+
+#[test]
+fn an_owner_with_other_routes_is_passed_by() {
+    let (old, new) = (Origin::new(|_| Reply::text(200, "old")), Origin::of_videos(LENGTH));
+    for owners_prefix in ["/", "/old"] {
+        let (_reserved, [a, b]) = addresses();
+        let settings = |prefix: &str| format!("{}\nroute = [{{ prefix = '{prefix}' }}]", listing(&[b]));
+        let _owner = member(b, old.address, &settings(owners_prefix));
+        let edge = member(a, new.address, &settings("/new"));
+        edge.wait_for("members up", 1);
+        edge.play("/new/film", LENGTH);
+        assert_eq!(edge.metrics().count("upstream_requests_total members"), 1);
+    }
+}

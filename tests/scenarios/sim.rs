@@ -102,6 +102,8 @@ fn what_cannot_be_simulated_is_named() {
         ("--split 1,1", "a share for each of the 3 prices"),
         ("--cache 5 --topology tree:2,3", "each of 7 nodes"),
         ("--cache 10KB", "found room for 0"),
+        ("--cache 1k", "such as 1e3, or a size"),
+        ("--prices 0,10 --sweep price-ratio=2", "the first of them is 0"),
         ("--sweep colour=1", "found \"colour\""),
         ("--sweep zipf=1,x", "found \"x\""),
         ("--svg /nowhere/plot.svg", "cannot write"),
@@ -109,4 +111,16 @@ fn what_cannot_be_simulated_is_named() {
         let error = output_of(&mut forebay(&format!("sim {arguments}"))).unwrap_err();
         assert!(error.contains(named), "{error}");
     }
+}
+
+#[test]
+fn no_policy_beats_the_bound_when_sizes_differ() {
+    let directory = scratch();
+    let small = (0..50).map(|nth| format!("/small/{nth},2\n")).collect::<String>();
+    let round = "/tiny,1\n".repeat(3) + "/tiny2,1\n/tiny2,1\n/tiny2,1\n/big,99\n/big,99\n" + &small;
+    std::fs::write(directory.path().join("trace"), round.repeat(20)).unwrap();
+    let report = output_of(forebay("sim --trace trace --cache 100B --runs 1 --json").current_dir(&directory));
+    let report: Value = serde_json::from_str(&report.unwrap()).unwrap();
+    let cost = |policy: &str| figure(&report, policy, "cost_fraction");
+    assert!(report.as_object().unwrap().keys().all(|policy| cost("mincost") <= cost(policy)), "{report}");
 }

@@ -104,3 +104,19 @@ fn under_lcd_a_full_child_takes_only_what_its_parent_had() {
     child.play("/dear/film", LENGTH);
     assert_eq!([decided("accepted"), decided("declined")], [1, 1]);
 }
+
+#[test]
+fn only_what_is_served_beyond_what_was_fetched_counts_as_avoided() {
+    let gate = Gate::default();
+    let held = gate.clone();
+    let origin = Origin::new(move |request| Video::new("/film", BATCH).answer(request).hold_after(1, &held));
+    let edge = Edge::before(&origin);
+    let avoided_bytes = || (edge.metrics().sum("cost_avoided_total") * 1e9).round() as u64;
+    let mut viewers = [(); 3].map(|()| edge.open("/together", &[]));
+    viewers.iter_mut().for_each(|viewer| _ = viewer.watch(1));
+    gate.open();
+    viewers.iter_mut().for_each(|viewer| _ = viewer.finish());
+    assert_eq!(avoided_bytes(), 2 * BATCH);
+    (0..8).for_each(|nth| _ = edge.get_range("/in-parts", nth * BATCH / 8..(nth + 1) * BATCH / 8));
+    assert_eq!(avoided_bytes(), 2 * BATCH);
+}

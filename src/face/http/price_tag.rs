@@ -6,7 +6,7 @@ use super::headers;
 use crate::config::{Amount, LinkPrice};
 use crate::policy::Price;
 
-const HEADER: HeaderName = HeaderName::from_static("forebay-price");
+pub const HEADER: HeaderName = HeaderName::from_static("forebay-price");
 
 /// The price of a response that came over a link. Its tag is taken off, and is believed only if the link is tagged.
 pub fn take(response: &mut HeaderMap, link: LinkPrice) -> Price {

@@ -97,6 +97,7 @@ impl Server {
         }
         let target = match self.routes.target_of(&request) {
             Ok(target) => target,
+            Err((_, why)) if is_member => return refuse(StatusCode::MISDIRECTED_REQUEST, why),
             Err((status, why)) => return refuse(status, why),
         };
         let address = peer.address.ip();
@@ -106,8 +107,11 @@ impl Server {
         let cause = if is_member { members::cause_of(&request.headers) } else { Cause::Viewer };
         let client = Client { address, is_tls: peer.is_tls, is_trusted_proxy, is_member, gets_tags };
         let viewer = Viewer::new(request, target, Some(client), cause);
-        if self.is_misdirected(&viewer) {
-            return refuse(StatusCode::MISDIRECTED_REQUEST, "another member owns this name\n");
+        if is_member && self.is_misdirected(&viewer) {
+            return refuse(
+                StatusCode::MISDIRECTED_REQUEST,
+                "this member has other members or other routes\n",
+            );
         }
         let (request, target, route) = (&viewer.request, &viewer.target, &viewer.target.route);
 

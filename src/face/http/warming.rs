@@ -1,5 +1,7 @@
 //! Pushes a URL into the store, as a viewer without headers would ask for it.
 
+use std::sync::Arc;
+
 use http::{Response, StatusCode};
 
 use super::caching::attributes;
@@ -8,7 +10,7 @@ use super::server::Server;
 use super::upstream::OriginBody;
 use super::viewer::Viewer;
 use crate::manifest::{MAX_BYTES, Manifest};
-use crate::router::{Cause, Found};
+use crate::router::{Cause, Found, Located};
 
 impl Server {
     /// Returns the object's length, and what it names if it is a manifest.
@@ -20,6 +22,39 @@ impl Server {
         pace: impl FnMut(usize) -> Paced,
     ) -> Result<(u64, Vec<String>), String> {
         let viewer = Viewer::new(http::Request::new(()).into_parts().0, target, None, Cause::Push);
+        let confirmation = self.members.as_ref().and_then(|members| members.confirmation(&viewer));
+        let located = self.store_whole(&viewer, pace).await?;
+        if let Some(confirmation) = confirmation {
+            confirmation.await?;
+        }
+
+        let object = located.object.clone();
+        let (url, headers) =
+            (&viewer.target.path_and_query, attributes::decode(&object.description().attributes).1);
+        if !Manifest::is_named(
+            url.path(),
+            super::headers::text(&headers, http::header::CONTENT_TYPE).unwrap_or_default(),
+        ) {
+            return Ok((object.length(), Vec::new()));
+        }
+        let bytes = self
+            .router
+            .read_whole(located, viewer.clone(), MAX_BYTES)
+            .await
+            .ok_or("it is a manifest of more than 8 MiB")?;
+        let manifest = Manifest::read(&bytes, url.as_str())
+            .map_err(|why| format!("it is stored, but as a manifest {}", why.0))?;
+        let is_own = manifest.is_own(host);
+        let urls: Vec<_> = manifest.urls().filter(|url| is_own(url)).map(String::from).collect();
+        let lists_nothing = || "it is stored, but as a manifest it lists no segment".to_owned();
+        (!urls.is_empty()).then(|| (object.length(), urls)).ok_or_else(lists_nothing)
+    }
+
+    pub(super) async fn store_whole<Paced: Future<Output = ()>>(
+        &self,
+        viewer: &Arc<Viewer>,
+        pace: impl FnMut(usize) -> Paced,
+    ) -> Result<Located, String> {
         let request = viewer.question();
         let (status, located) =
             match self.router.find(&request).await.map_err(|failure| failure.to_string())? {
@@ -35,27 +70,7 @@ impl Server {
             return Err(format!("the origin answered {status}"));
         }
         let located = located.ok_or("the origin's headers do not let a shared cache keep it")?;
-        let object = located.object.clone();
         self.router.push(located.clone(), &request, pace).await.map_err(|error| error.to_string())?;
-
-        let (url, headers) =
-            (&viewer.target.path_and_query, attributes::decode(&object.description().attributes).1);
-        if !Manifest::is_named(
-            url.path(),
-            super::headers::text(&headers, http::header::CONTENT_TYPE).unwrap_or_default(),
-        ) {
-            return Ok((object.length(), Vec::new()));
-        }
-        let bytes = self
-            .router
-            .read_whole(located, request.native, MAX_BYTES)
-            .await
-            .ok_or("it is a manifest of more than 8 MiB")?;
-        let manifest = Manifest::read(&bytes, url.as_str())
-            .map_err(|why| format!("it is stored, but as a manifest {}", why.0))?;
-        let is_own = manifest.is_own(host);
-        let urls: Vec<_> = manifest.urls().filter(|url| is_own(url)).map(String::from).collect();
-        let lists_nothing = || "it is stored, but as a manifest it lists no segment".to_owned();
-        (!urls.is_empty()).then(|| (object.length(), urls)).ok_or_else(lists_nothing)
+        Ok(located)
     }
 }

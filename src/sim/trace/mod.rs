@@ -3,7 +3,7 @@
 mod lines;
 mod record;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io::Read;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -31,10 +31,20 @@ pub struct Trace {
     /// ...and its bytes.
     bytes: Vec<u64>,
     mean_object_bytes: u64,
+}
+
+/// How a trace was read.
+#[derive(Default)]
+pub struct Notes {
+    pub format: Option<Format>,
     /// Lines that are in order, and no download: errors, other methods, empty bodies.
     pub other_lines: u64,
     /// How many were skipped, and what is wrong with the first.
     pub bad_lines: Option<(u64, String)>,
+    /// Downloads of a range whose start is not logged.
+    pub blind_ranges: u64,
+    /// The places in [`Options::prices`] that have priced an object.
+    pub used_prices: HashSet<usize>,
 }
 
 pub struct Options<'a> {
@@ -47,39 +57,52 @@ pub struct Options<'a> {
 
 impl Trace {
     /// The first line tells the format. An error starts with the number of its line.
-    pub fn read(source: impl Read, options: &Options) -> Result<Self, String> {
-        let (mut trace, mut numbers) = (Self::default(), HashMap::<u64, u32, Unhashed>::default());
-        let (mut lines, mut format) = (Lines::new(source).map_err(|error| error.to_string())?, None);
+    pub fn read(source: impl Read, options: &Options) -> Result<(Self, Notes), String> {
+        let (mut trace, mut numbers) = (Self::default(), HashMap::default());
+        let (mut lines, mut notes) =
+            (Lines::new(source).map_err(|error| error.to_string())?, Notes::default());
         while let Some((number, line)) = lines.next()? {
-            let record = match format {
-                Some(format) => Format::read(format, line),
-                None => Format::of(line).and_then(|(found, is_header)| {
-                    format = Some(found);
-                    if is_header { Ok(None) } else { found.read(line) }
-                }),
+            let record = match notes.format.map_or_else(|| Format::of(line), |format| Ok((format, false))) {
+                Ok((format, is_header)) => {
+                    notes.format = Some(format);
+                    if is_header {
+                        continue;
+                    }
+                    format.read(line)
+                }
+                Err(why) => Err(why),
             };
             match record.map_err(|why| format!("line {number}: {why}")) {
                 Ok(Some(_)) if trace.ranks.len() == MAX_REQUESTS => {
                     return Err(format!("line {number}: expected at most {MAX_REQUESTS} requests"));
                 }
-                Ok(Some(record)) => trace.add(&record, &mut numbers, options),
-                Ok(None) => trace.other_lines += 1,
-                Err(why) if options.skips_bad_lines => trace.bad_lines.get_or_insert((0, why)).0 += 1,
+                Ok(Some(record)) => trace.add(&record, &mut numbers, options, &mut notes),
+                Ok(None) => notes.other_lines += 1,
+                Err(why) if options.skips_bad_lines => notes.bad_lines.get_or_insert((0, why)).0 += 1,
                 Err(why) => return Err(why + "; --skip-bad-lines reads on"),
             }
         }
         if trace.ranks.is_empty() {
-            return Err(trace.bad_lines.map_or("it has no successful GET".into(), |(_, first)| first));
+            return Err(notes.bad_lines.map_or("it has no download".into(), |(_, first)| first));
         }
         trace.rank();
-        Ok(trace)
+        Ok((trace, notes))
     }
 
-    fn add(&mut self, record: &Record, numbers: &mut HashMap<u64, u32, Unhashed>, options: &Options) {
+    fn add(
+        &mut self,
+        record: &Record,
+        numbers: &mut HashMap<u64, u32, Unhashed>,
+        options: &Options,
+        notes: &mut Notes,
+    ) {
+        notes.blind_ranges += u64::from(notes.format == Some(Format::Combined) && record.part > 0);
         let key = xxh3_64_with_seed(record.name.as_bytes(), record.part);
         let number = *numbers.entry(key).or_insert_with(|| {
-            let prefixes = options.prices.iter().filter(|(prefix, _)| record.name.starts_with(prefix));
-            let price = prefixes.max_by_key(|(prefix, _)| prefix.len()).map(|it| it.1).or(record.price);
+            let prefixes = options.prices.iter().enumerate().filter(|(_, it)| record.name.starts_with(&it.0));
+            let longest = prefixes.max_by_key(|(_, (prefix, _))| prefix.len());
+            notes.used_prices.extend(longest.map(|(at, _)| at));
+            let price = longest.map(|(_, (_, price))| *price).or(record.price);
             self.objects.push(Object { bytes: 0, price, requests: 0 });
             self.objects.len() as u32 - 1
         });
@@ -129,7 +152,7 @@ mod tests {
 
     fn read(bytes: impl AsRef<[u8]>) -> Result<Trace, String> {
         let options = Options { object_bytes: 7, prices: &[("/dear/".into(), 10.0)], skips_bad_lines: false };
-        Trace::read(bytes.as_ref(), &options).map(|trace| Trace { other_lines: 0, ..trace })
+        Trace::read(bytes.as_ref(), &options).map(|(trace, _)| trace)
     }
 
     #[test]
@@ -166,6 +189,13 @@ mod tests {
     }
 
     #[test]
+    fn hosts_have_objects_of_their_own_and_an_id_is_the_last_choice_of_a_name() {
+        let line = |host| format!(r#"{{"host":"{host}","target":"/a","status":200,"bytes":1}}"#);
+        assert_eq!(read(["a", "b", "A"].map(line).join("\n")).unwrap().ranks, [0, 1, 0]);
+        assert_eq!(read("id,filename\n1,a\n2,a").unwrap().ranks, [0, 0]);
+    }
+
+    #[test]
     fn a_bad_line_is_named_by_its_number() {
         for (text, why) in [
             ("name,bytes\r\n/a,1\r\n\r\n/b,many", "line 4: expected a size"),
@@ -176,7 +206,10 @@ mod tests {
                 "{\"target\":\"/a\",\"status\":200,\"bytes\":1}\n{\"target\"",
                 "line 2: expected a line of forebay's",
             ),
-            ("", "it has no successful GET"),
+            ("", "it has no download"),
+            ("==> access.log <==\n/a", "line 1: expected a header with"),
+            ("9}\n{\"target\":\"/a\"}", "line 2: expected a name"),
+            ("name,bytes\n/a,1,000", "line 2: expected no more columns"),
         ] {
             assert!(read(text).unwrap_err().starts_with(why), "{:?}", read(text));
         }

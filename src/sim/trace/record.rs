@@ -1,11 +1,28 @@
 //! One line of a trace, in each of its formats.
 
 use std::borrow::Cow;
+use std::fmt;
+
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use crate::config::{Amount, units};
 
-const NAME_TITLES: [&str; 9] = ["name", "url", "uri", "path", "target", "key", "object", "object_id", "id"];
-const BYTES_TITLES: [&str; 4] = ["bytes", "size", "length", "object_size"];
+/// The likeliest first.
+const NAME_TITLES: [&str; 12] = [
+    "name",
+    "url",
+    "uri",
+    "request_uri",
+    "path",
+    "target",
+    "filename",
+    "file",
+    "key",
+    "object",
+    "object_id",
+    "id",
+];
+const BYTES_TITLES: [&str; 6] = ["bytes", "size", "length", "object_size", "body_bytes_sent", "bytes_sent"];
 const PRICE_TITLES: [&str; 2] = ["price", "cost"];
 
 const MAX_OBJECT_BYTES: u64 = 1 << 50;
@@ -13,16 +30,16 @@ const MAX_OBJECT_BYTES: u64 = 1 << 50;
 /// One download.
 pub struct Record<'a> {
     pub name: Cow<'a, str>,
-    /// Tells ranges of one name apart, each of which counts as an object; 0 for the whole.
+    /// Tells hosts and ranges of one name apart, each of which counts as an object.
     pub part: u64,
     pub bytes: Option<u64>,
     pub price: Option<f64>,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Format {
     /// With the columns' places.
-    Csv { separator: char, name: usize, bytes: Option<usize>, price: Option<usize> },
+    Csv { separator: char, columns: usize, name: usize, bytes: Option<usize>, price: Option<usize> },
     /// nginx's default, which forebay can write too.
     Combined,
     /// forebay's default.
@@ -35,7 +52,7 @@ impl Format {
         if line.starts_with('{') {
             return Ok((Self::Json, false));
         }
-        if line.split_once(" [").is_some_and(|(_, rest)| rest.contains("] \"")) {
+        if is_combined(line) {
             return Ok((Self::Combined, false));
         }
         let separator = ['\t', ';', ','].into_iter().find(|&it| fields(line, it).len() > 1).unwrap_or(',');
@@ -45,13 +62,21 @@ impl Format {
         };
         if let Some(name) = place(&NAME_TITLES) {
             return Ok((
-                Self::Csv { separator, name, bytes: place(&BYTES_TITLES), price: place(&PRICE_TITLES) },
+                Self::Csv {
+                    separator,
+                    columns: columns.len(),
+                    name,
+                    bytes: place(&BYTES_TITLES),
+                    price: place(&PRICE_TITLES),
+                },
                 true,
             ));
         }
         let [bytes, price] = [1, 2].map(|at| (at < columns.len()).then_some(at));
-        let plain = Self::Csv { separator, name: 0, bytes, price };
-        match columns.len() <= 3 && plain.read(line).is_ok() {
+        let plain = Self::Csv { separator, columns: columns.len(), name: 0, bytes, price };
+        // A title, or the end of a line that was cut, would pass for a list of names.
+        let is_prose = columns.len() == 1 && columns[0].contains([' ', '"']);
+        match columns.len() <= 3 && !is_prose && plain.read(line).is_ok() {
             true => Ok((plain, false)),
             false => Err(format!(
                 "expected a header with a column such as \"name\" or \"url\", or name,bytes,price, or an access log, found {:?}",
@@ -64,8 +89,15 @@ impl Format {
     pub fn read(self, line: &str) -> Result<Option<Record<'_>>, String> {
         let expected = |what| format!("expected {what}, found {:?}", excerpt(line));
         let record = match self {
-            Self::Csv { separator, name, bytes, price } => {
-                Some(csv(fields(line, separator), name, bytes, price)?)
+            Self::Csv { columns: 1, .. } if line.starts_with('{') || is_combined(line) => {
+                return Err(expected("a name, as on the first line"));
+            }
+            Self::Csv { separator, columns, name, bytes, price } => {
+                let fields = fields(line, separator);
+                if fields.iter().skip(columns).any(|field| !field.is_empty()) {
+                    return Err(expected("no more columns than on the first line"));
+                }
+                Some(csv(fields, name, bytes, price)?)
             }
             Self::Combined => combined(line).ok_or_else(|| expected("a line in the combined log format"))?,
             Self::Json => json(line).ok_or_else(|| expected("a line of forebay's access log"))?,
@@ -77,6 +109,24 @@ impl Format {
             record => Ok(record.filter(|record| record.bytes != Some(0))),
         }
     }
+}
+
+impl fmt::Display for Format {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let column = |at: &Option<usize>| at.map_or("no column".into(), |at| format!("column {}", at + 1));
+        match self {
+            Self::Csv { name, bytes, price, .. } => {
+                let [name, bytes, price] = [&Some(*name), bytes, price].map(column);
+                write!(f, "CSV with the name in {name}, the size in {bytes} and the price in {price}")
+            }
+            Self::Combined => f.write_str("a combined log"),
+            Self::Json => f.write_str("a JSON log"),
+        }
+    }
+}
+
+fn is_combined(line: &str) -> bool {
+    line.split_once(" [").is_some_and(|(_, rest)| rest.contains("] \""))
 }
 
 fn excerpt(line: &str) -> &str {
@@ -124,7 +174,6 @@ fn csv(
 }
 
 fn download<'a>(method: &str, name: Cow<'a, str>, status: u16, bytes: u64, part: u64) -> Option<Record<'a>> {
-    let part = if status == 206 { part } else { 0 };
     (method == "GET" && matches!(status, 200 | 206)).then_some(Record {
         name,
         part,
@@ -139,26 +188,24 @@ fn combined(line: &str) -> Option<Option<Record<'_>>> {
     let (mut request, mut answer) = (request.split(' '), answer.split(' '));
     let (status, bytes) = (answer.next()?.parse().ok()?, answer.next()?);
     let bytes = if bytes == "-" { 0 } else { bytes.parse().ok()? };
-    Some(
-        request
-            .next()
-            .zip(request.next())
-            .and_then(|(method, name)| download(method, name.into(), status, bytes, bytes)),
-    )
+    Some(request.next().zip(request.next()).and_then(|(method, name)| {
+        download(method, name.into(), status, bytes, if status == 206 { bytes } else { 0 })
+    }))
 }
 
 fn json(line: &str) -> Option<Option<Record<'static>>> {
     #[derive(serde::Deserialize)]
     struct Line {
         method: Option<String>,
+        host: Option<String>,
         target: String,
         range: Option<String>,
         status: u16,
         bytes: u64,
     }
-    let Line { method, target, range, status, bytes } = serde_json::from_str(line).ok()?;
-    let part = range
-        .filter(|range| range != "bytes=0-")
-        .map_or(0, |range| xxhash_rust::xxh3::xxh3_64(range.as_bytes()));
+    let Line { method, host, target, range, status, bytes } = serde_json::from_str(line).ok()?;
+    let range = range.filter(|range| status == 206 && range != "bytes=0-").unwrap_or_default();
+    let part =
+        xxh3_64_with_seed(range.as_bytes(), xxh3_64(host.unwrap_or_default().to_lowercase().as_bytes()));
     Some(download(method.as_deref().unwrap_or("GET"), target.into(), status, bytes, part))
 }

@@ -1,4 +1,4 @@
-//! What a router does for another member, besides serving it: answers its probes, and takes its purges.
+//! What a router does for another member, besides serving it: answers its probes, and takes its purges and pushes.
 
 use std::time::Duration;
 
@@ -8,11 +8,12 @@ use http::{HeaderValue, Method, Response, StatusCode};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 
-use super::ID;
+use super::{ID, ROUTE, route_of};
 use crate::face::http::body::{Body, text_response};
 use crate::face::http::server::Server;
 use crate::face::http::viewer::{CDN_ID, Viewer};
 use crate::name::Name;
+use crate::router::Cause;
 
 /// More than the admin listener takes, since one URL may be a name on several hosts.
 const MAX_PURGE_BYTES: usize = 128 << 20;
@@ -43,6 +44,10 @@ impl Server {
                 Ok(Some(())) => StatusCode::NO_CONTENT,
                 _ => StatusCode::SERVICE_UNAVAILABLE,
             },
+            Method::PUT => match self.push_for_member(request).await {
+                Ok(()) => StatusCode::NO_CONTENT,
+                Err(why) => return text_response(StatusCode::INSUFFICIENT_STORAGE, why),
+            },
             _ => StatusCode::NOT_IMPLEMENTED,
         };
         let mut response = text_response(status, "");
@@ -58,9 +63,20 @@ impl Server {
         self.router.store.purge(&names, &prefixes).await.ok()
     }
 
-    /// Whether a member asks for what this router would ask another for.
+    async fn push_for_member(&self, request: &Parts) -> Result<(), String> {
+        let target = self.routes.target_of(request).map_err(|(_, why)| why.trim_end())?;
+        let (mut bare, ()) = http::Request::new(()).into_parts();
+        bare.headers.extend(request.headers.get(ROUTE).map(|route| (ROUTE, route.clone())));
+        let viewer = Viewer::new(bare, target, None, Cause::Push);
+        if self.is_misdirected(&viewer) {
+            return Err("it has other members or other routes".into());
+        }
+        self.store_whole(&viewer, |_| async {}).await.map(drop)
+    }
+
+    /// Whether a member asks for what this router would ask another for, or would look for on another route.
     pub(in crate::face::http) fn is_misdirected(&self, viewer: &Viewer) -> bool {
-        let members = self.members.as_ref().filter(|_| viewer.is_member());
-        members.is_some_and(|members| members.other_owner(viewer, &viewer.target.name).is_some())
+        viewer.request.headers.get(ROUTE).is_some_and(|route| route != route_of(viewer))
+            || self.members.as_ref().is_some_and(|it| it.other_owner(viewer, &viewer.target.name).is_some())
     }
 }

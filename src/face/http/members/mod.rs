@@ -17,6 +17,7 @@ use futures_util::{FutureExt, StreamExt, stream};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 use parking_lot::RwLock;
 use subtle::ConstantTimeEq;
+use tokio::sync::watch;
 
 use self::roll::{Member, State};
 use super::headers;
@@ -28,6 +29,8 @@ use crate::router::{Ask, Cause, Content, Failure, Native, Owners, Reply, Upstrea
 
 /// On every request of a member.
 const SECRET: HeaderName = HeaderName::from_static("forebay-member");
+/// On a request for content: the host and the prefix of the sender's route.
+const ROUTE: HeaderName = HeaderName::from_static("forebay-route");
 /// On a request for what is being pushed.
 const PUSH: HeaderName = HeaderName::from_static("forebay-push");
 /// On the answer to a probe: which process has answered.
@@ -42,6 +45,8 @@ pub struct Members {
     /// Longer than an owner waits for any origin.
     read_timeout: Duration,
     roll: RwLock<Vec<Arc<Member>>>,
+    /// The names that have never been resolved; `None` until the first roll is complete.
+    unresolved: watch::Sender<Option<Vec<String>>>,
     metrics: Arc<Metrics>,
 }
 
@@ -58,6 +63,7 @@ impl Members {
             secret,
             read_timeout,
             roll: RwLock::default(),
+            unresolved: watch::Sender::new(None),
             metrics,
         }))
     }
@@ -83,10 +89,35 @@ impl Members {
 
     /// Has every other member purge. Returns how many did, and why the rest did not.
     pub async fn purge(&self, names: &[Name], prefixes: &[Vec<u8>]) -> (usize, Vec<String>) {
+        let unresolved =
+            self.unresolved.subscribe().wait_for(Option::is_some).await.ok().and_then(|it| it.clone());
         let others: Vec<_> = self.roll.read().iter().filter(|it| !it.is(State::Own)).cloned().collect();
         let outcomes = join_all(others.iter().map(|member| self.purge_at(member, names, prefixes))).await;
-        let failures: Vec<_> = outcomes.into_iter().filter_map(Result::err).collect();
-        (others.len() - failures.len(), failures)
+        let reached = outcomes.iter().flatten().count();
+        let unknown = unresolved.into_iter().flatten().map(|name| format!("{name} cannot be resolved"));
+        (reached, outcomes.into_iter().filter_map(Result::err).chain(unknown).collect())
+    }
+
+    /// Whom a push leaves it to to store the target. The future has that member store whatever it still lacks.
+    pub(super) fn confirmation<'a>(
+        &'a self,
+        viewer: &'a Viewer,
+    ) -> Option<impl Future<Output = Result<(), String>> + 'a> {
+        let owner = self.other_owner(viewer, &viewer.target.name).filter(|_| !self.may_keep_copies())?;
+        Some(async move {
+            let mut headers = HeaderMap::new();
+            introduce(&mut headers, &self.secret, viewer);
+            let target = viewer.target.path_and_query.as_str().as_bytes();
+            let why = match owner.upstream.client.send(Method::PUT, target, headers).await {
+                Ok(answer) if answer.status().is_success() => return Ok(()),
+                Ok(mut answer) => match answer.body_mut().next().await {
+                    Some(Ok(words)) => String::from_utf8_lossy(&words).into(),
+                    _ => answer.status().to_string(),
+                },
+                Err(_) => "it does not answer".into(),
+            };
+            Err(format!("at its owner {}: {why}", owner.address))
+        })
     }
 
     /// An origin has changed these for `viewer`, so their owners' copies have to go too.
@@ -125,6 +156,7 @@ impl Members {
 /// Makes a request that was meant for the origin one for a member, which needs the viewer's host to find the route.
 pub fn introduce(request: &mut HeaderMap, secret: &HeaderValue, viewer: &Viewer) {
     request.insert(SECRET, secret.clone());
+    request.insert(ROUTE, route_of(viewer));
     // Without a viewer, the route's own host has to do, which may be a pattern.
     let host = viewer.host().replace('*', "any");
     request
@@ -132,6 +164,11 @@ pub fn introduce(request: &mut HeaderMap, secret: &HeaderValue, viewer: &Viewer)
     if viewer.cause == Cause::Push {
         request.insert(PUSH, 1.into());
     }
+}
+
+fn route_of(viewer: &Viewer) -> HeaderValue {
+    let route = &viewer.target.route.settings;
+    headers::value(format_args!("{}{}", route.host, route.prefix))
 }
 
 /// Why a member asks.

@@ -14,7 +14,7 @@ const PIECE_EXTENSIONS: [&str; 16] = [
 const PIECE_WORDS: [&str; 5] = ["init", "seg", "chunk", "frag", "media_"];
 
 /// The part of a name that its whole title shares: the first `depth` parts of its path if that is given, or
-/// else a segment's directory, or else the whole path.
+/// else a segment's directory, or else the whole name.
 pub fn title_of(name: &[u8], depth: Option<usize>) -> &[u8] {
     let path = name.split(|&byte| byte == b'?').next().unwrap_or_default();
     let mut slashes = (0..path.len()).filter(|&at| path[at] == b'/');
@@ -25,7 +25,7 @@ pub fn title_of(name: &[u8], depth: Option<usize>) -> &[u8] {
     let file = String::from_utf8_lossy(file.get(1..).unwrap_or_default()).to_ascii_lowercase();
     let is_piece = file.rsplit_once('.').is_some_and(|(_, extension)| PIECE_EXTENSIONS.contains(&extension))
         || PIECE_WORDS.iter().any(|word| file.starts_with(word));
-    if is_piece { directory } else { path }
+    if is_piece { directory } else { name }
 }
 
 /// The member with the highest bid for a title owns it.
@@ -43,7 +43,7 @@ mod tests {
             ("/film/720p/00017.TS?token=a/b", None, "/film/720p"),
             ("/film/720p/index.m3u8", None, "/film/720p"),
             ("cdn/film/init.mp4", None, "cdn/film"),
-            ("/films/17.mp4?v=2", None, "/films/17.mp4"),
+            ("/films/17.mp4?v=2", None, "/films/17.mp4?v=2"),
             ("/film/720p/1.m4s", Some(1), "/film"),
             ("/flat/a1.ts", Some(2), "/flat/a1.ts"),
         ] {

@@ -85,6 +85,9 @@ impl Members {
                 );
             }
             *self.roll.write() = roll;
+            let names = self.settings.discover.iter().zip(&found);
+            let unresolved = names.filter(|(_, found)| found.as_ref().is_none_or(Vec::is_empty));
+            self.unresolved.send_replace(Some(unresolved.map(|(name, _)| name.0.clone()).collect()));
         }
     }
 

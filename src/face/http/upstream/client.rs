@@ -4,7 +4,7 @@ use std::error::Error;
 use std::fmt::Display;
 use std::io;
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -20,7 +20,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, Sleep};
 
 use super::connector::{Connector, root_cause};
-use crate::config::{Invalid, LinkSettings};
+use crate::config::{Invalid, LinkPrice, LinkSettings};
 use crate::face::http::wire::tls;
 use crate::face::http::{headers, price_tag};
 use crate::metrics::LinkMetrics;
@@ -51,6 +51,7 @@ struct Meter {
     link: LinkSettings,
     metrics: LinkMetrics,
     last_logged: Mutex<Option<Instant>>,
+    untagged: Once,
 }
 
 impl Meter {
@@ -96,7 +97,7 @@ impl Client {
             builder = builder.with_server_name_resolver(FixedServerNameResolver::new(name));
         }
         let connector = builder.enable_http1().wrap_connector(Connector::new(link.connect_timeout.0));
-        let meter = Arc::new(Meter { link, metrics, last_logged: Mutex::new(None) });
+        let meter = Arc::new(Meter { link, metrics, last_logged: Mutex::new(None), untagged: Once::new() });
         Ok(Self { pool: Mutex::new(new_pool(&connector)), connector, meter })
     }
 
@@ -239,6 +240,7 @@ impl Client {
         let mut response = answer
             .ok_or_else(|| self.meter.failed(Failure::TimedOut, &"no response"))?
             .map_err(|error| self.meter.failed(failure_of(&error), &root_cause(&error)))?;
+        let is_content = matches!(response.status().as_u16(), 200 | 206);
         let headers = response.headers_mut();
         let compresses = |coding: &[u8]| {
             ["gzip", "x-gzip", "deflate", "compress"]
@@ -249,6 +251,12 @@ impl Client {
             return Err(self
                 .meter
                 .failed(Failure::Invalid("it is compressed for the transfer"), &"nobody asked for that"));
+        }
+        let is_untagged = self.link().price == LinkPrice::Tagged && !headers.contains_key(price_tag::HEADER);
+        if is_untagged && is_content {
+            self.meter.untagged.call_once(|| {
+                tracing::warn!(link = self.link().name, "an answer has no price tag, and counts as 1; is this router in the other's network.trusted?");
+            });
         }
         let price = price_tag::take(headers, self.link().price);
         headers::remove_hop_by_hop(headers);
