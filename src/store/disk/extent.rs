@@ -43,20 +43,23 @@ impl Extent {
         }
     }
 
-    /// The entries for what lies before and after `batch`. Either may have no blocks.
-    pub(super) fn around(&self, batch: BatchNo) -> [Entry; 2] {
-        let (entry, before) = (self.entry, (batch - self.first) as u8);
-        let passed = self.blocks_before(batch + 1);
-        let left = Entry { blocks: self.blocks_before(batch), batches: before, ..entry };
-        let right = Entry {
-            block: entry.block + passed,
-            blocks: entry.blocks - passed,
-            first_batch: entry.first_batch + before + 1,
-            batches: entry.batches - before - 1,
-            head_blocks: 0,
-            ..entry
-        };
-        [left, right]
+    /// The entries for its head and for the batches that `stay`. Some may have no blocks.
+    pub(super) fn remains(&self, stays: impl Fn(BatchNo) -> bool) -> Vec<Entry> {
+        let (entry, end) = (self.entry, self.first + self.entry.batches.into());
+        let (mut parts, mut from) = (Vec::new(), self.first);
+        for gone in self.first.until(end).filter(|&batch| !stays(batch)).chain([end]) {
+            let passed = if parts.is_empty() { 0 } else { self.blocks_before(from) };
+            parts.push(Entry {
+                block: entry.block + passed,
+                blocks: self.blocks_before(gone) - passed,
+                first_batch: entry.first_batch + (from - self.first) as u8,
+                batches: (gone - from) as u8,
+                head_blocks: if parts.is_empty() { entry.head_blocks } else { 0 },
+                ..entry
+            });
+            from = gone + 1;
+        }
+        parts
     }
 
     fn blocks_before(&self, batch: BatchNo) -> u16 {

@@ -313,7 +313,13 @@ impl Disk {
     fn cut_out(&self, object: &Object, read: Extent, batch: BatchNo) -> bool {
         let place = read.place_of(batch);
         let still_there = self.locate(object, batch).filter(|now| now.place_of(batch) == place);
-        still_there.is_some_and(|now| self.index.replace(&now.entry, &now.around(batch)))
+        still_there.is_some_and(|now| {
+            // What has been mended goes too, or a part that is left could take the place of its mend.
+            let is_current = |other| {
+                self.locate(object, other).is_some_and(|it| it.place_of(other) == now.place_of(other))
+            };
+            self.index.replace(&now.entry, &now.remains(|other| other != batch && is_current(other)))
+        })
     }
 
     fn head_entry(&self, name: &Name) -> Option<Entry> {

@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep};
 
 use super::INDEX_BYTES_PER_ENTRY;
 use super::format::BLOCK_BYTES;
-use super::format::summary::{Key, Place, Summary};
+use super::format::summary::{Entry, Key, Place, Summary};
 use super::format::superblock::RegionNo;
 use crate::name::{BatchNo, Geometry, Name};
 use crate::store::rig::{Faults, FaultyDisk, Rig, in_virtual_time};
@@ -305,5 +305,21 @@ fn an_idle_store_owes_and_keeps_all_that_it_was_given() {
         (0..6).for_each(|name| world.put(name, 20 * GEOMETRY.batch_bytes, 0, u64::MAX));
         sleep(WINDOW).await;
         assert_eq!(world.restart(Ending::PowerLoss).await, 6 * 20);
+    });
+}
+
+#[test]
+fn what_is_left_of_a_damaged_run_never_takes_the_place_of_its_mend() {
+    in_virtual_time(async {
+        let mut world = world(1, ROOMY_INDEX_ENTRIES, Faults::default()).await;
+        world.put(1, 3 * GEOMETRY.batch_bytes, 0, u64::MAX);
+        sleep(WINDOW).await;
+        let (object, disk) = (world.known[1].object.clone().unwrap(), &world.store.disks[0]);
+        let whole = disk.locate(&object, BatchNo(0)).unwrap();
+        let mend = Entry { region: 5, first_batch: 1, batches: 1, head_blocks: 0, ..whole.entry };
+        disk.index.apply(mend);
+        assert!(disk.cut_out(&object, whole, BatchNo(2)));
+        let left = disk.index.find_in(mend.key, RegionNo(whole.entry.region));
+        assert_eq!(left.iter().map(Entry::batch_range).collect::<Vec<_>>(), [(0..1); 1]);
     });
 }
