@@ -61,6 +61,10 @@ impl Index {
         self.table(key).with_key(key).find(|entry| matches(entry)).copied()
     }
 
+    pub fn find_all(&self, key: Key, matches: impl Fn(&Entry) -> bool) -> Vec<Entry> {
+        self.table(key).with_key(key).filter(|entry| matches(entry)).copied().collect()
+    }
+
     /// The entry that holds this batch of the run. Where two do, the shorter has replaced a damaged part of
     /// the longer, which a restart brings back whole.
     pub fn find_batch(&self, key: Key, tag: Tag, in_run: u8) -> Option<Entry> {
@@ -79,7 +83,7 @@ impl Index {
 
     /// The entries with `key` that lie in `region`.
     pub fn find_in(&self, key: Key, region: RegionNo) -> Vec<Entry> {
-        self.table(key).with_key(key).filter(|entry| entry.region == region.0).copied().collect()
+        self.find_all(key, |entry| entry.region == region.0)
     }
 
     /// Every key that has an entry in `region`. This reads the whole index.

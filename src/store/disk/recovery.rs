@@ -3,6 +3,7 @@
 use futures_util::{StreamExt, stream};
 
 use super::audit::audit;
+use super::format::summary::Entry;
 use super::format::superblock::RegionNo;
 use super::index::Index;
 use super::log::{OpenRegion, Regions, Turn};
@@ -61,21 +62,25 @@ pub async fn recover(volume: &Volume, index: &Index, sequence: &Sequence) -> (Re
 async fn replay(volume: &Volume, index: &Index, contents: &mut Contents) {
     let mut kept = Vec::with_capacity(contents.entries.len());
     for &entry in &contents.entries {
-        let original = contents.open_at.and_then(|_| index.find(entry.key, |old| entry.is_copy_of(old)));
-        let is_worse = async |original| {
-            let damaged = audit(volume, entry).await.damaged;
-            // Damage is carried over with the rest, and the original may have been overwritten since.
-            !damaged.is_empty() && {
-                let before = audit(volume, original).await.damaged;
-                damaged.iter().any(|slot| !before.contains(slot))
-            }
-        };
-        if !matches!(original, Some(original) if is_worse(original).await) {
+        let originals = contents.open_at.map(|_| index.find_all(entry.key, |old| entry.is_copy_of(old)));
+        if !is_worse(volume, entry, originals.unwrap_or_default()).await {
             index.apply(entry);
             kept.push(entry);
         }
     }
     contents.entries = kept;
+}
+
+/// Damage is carried over with the rest, and an original may have been overwritten since.
+async fn is_worse(volume: &Volume, copy: Entry, originals: Vec<Entry>) -> bool {
+    let damaged = if originals.is_empty() { Vec::new() } else { audit(volume, copy).await.damaged };
+    for original in originals.into_iter().filter(|_| !damaged.is_empty()) {
+        let before = audit(volume, original).await.damaged;
+        if damaged.iter().any(|slot| !before.contains(slot)) {
+            return true;
+        }
+    }
+    false
 }
 
 async fn glance_at_all(volume: &Volume) -> Vec<Option<Glance>> {

@@ -91,10 +91,11 @@ impl Entry {
         usize::from(self.blocks) * BLOCK_BYTES
     }
 
-    /// Whether it only says again what `old` says: it was carried over, or it is a head that was revalidated.
+    /// Whether it only says again what `old` says: it was carried over, perhaps without its damaged batches, or it is
+    /// a head that was revalidated.
     pub fn is_copy_of(&self, old: &Self) -> bool {
-        let has_the_same_batches = self.batches == 0 || self.batch_range() == old.batch_range();
-        self.blocks > 0 && self.tag == old.tag && self.has_head() == old.has_head() && has_the_same_batches
+        let has_its_batches = self.batch_range().all(|batch| old.batch_range().contains(&batch));
+        self.blocks > 0 && self.tag == old.tag && (!self.has_head() || old.has_head()) && has_its_batches
     }
 
     /// Only its batches. Without any, it has no blocks.
