@@ -22,6 +22,8 @@ mod manifest;
 mod metrics;
 mod name;
 
+mod packet;
+
 /// What `benches` measure.
 #[doc(hidden)]
 pub mod internals {

@@ -7,6 +7,8 @@ use http::{Response, StatusCode};
 
 use super::{Refusal, bad_request, typed};
 use crate::face::http::{Body, Server, TypedUrl};
+use crate::name::PacketName;
+use crate::packet::NameBuf;
 
 const MAX_URLS: usize = 10_000;
 const MAX_PREFIXES: usize = 100;
@@ -21,6 +23,12 @@ pub async fn run(server: &Server, form: &str) -> Result<Response<Body>, Refusal>
     for (key, value) in form_urlencoded::parse(form.as_bytes()) {
         let url = || value.parse::<TypedUrl>().map_err(bad_request);
         match (&*key, &*value) {
+            ("url" | "prefix", text) if text.trim().starts_with("ndn:") => {
+                let prefix: NameBuf = text.parse().map_err(bad_request)?;
+                names.extend(PacketName::reaching_into(prefix.as_name()));
+                prefixes.push(PacketName::prefix_of(prefix.as_name()));
+                counts[1] += 1;
+            }
             ("url", _) => {
                 names.extend(
                     server.routes.targets_of(&url()?).map_err(bad_request)?.into_iter().map(|it| it.name),

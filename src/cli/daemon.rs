@@ -1,13 +1,16 @@
-//! Puts a whole router together: store, links, HTTP face and admin listener.
+//! Puts a whole router together: store, links, HTTP and NDN faces, and admin listener.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use futures_util::future::OptionFuture;
+
 use crate::admin::Admin;
-use crate::config::{self, Flags, HttpSettings, Invalid, Loaded, NetworkSettings, Settings};
+use crate::config::{self, Flags, HttpSettings, Invalid, Loaded, NdnSettings, NetworkSettings, Settings};
 use crate::face::http::{AccessLog, HttpUpstream, Listeners, Members, Server, tls};
+use crate::face::ndn::{self, Forwarder};
 use crate::metrics::Metrics;
 use crate::router::{Owners, Router, Upstream};
 use crate::store::{self, StartError};
@@ -38,17 +41,20 @@ pub fn explain(loaded: &Loaded, error: StartError) -> anyhow::Error {
 
 fn metrics_for(settings: &Settings) -> anyhow::Result<Arc<Metrics>> {
     let members = settings.network.has_members().then(|| NetworkSettings::LINK.into());
-    let links: Vec<_> = settings.links.iter().map(|link| link.name.clone()).chain(members).collect();
+    let producers = settings.ndn.is_on().then(|| NdnSettings::LINK.into());
+    let links: Vec<_> =
+        settings.links.iter().map(|link| link.name.clone()).chain(producers).chain(members).collect();
     let disks: Vec<_> = settings.disks.iter().map(|disk| disk.path.display().to_string()).collect();
     Ok(Arc::new(Metrics::new(&links, &disks)?))
 }
 
-fn upstreams_for(loaded: &Loaded, metrics: &Metrics) -> anyhow::Result<Vec<Arc<HttpUpstream>>> {
+fn upstreams_for(loaded: &Loaded, metrics: &Metrics) -> anyhow::Result<Vec<Option<Arc<HttpUpstream>>>> {
     let links = loaded.settings.links.iter().zip(&metrics.links).enumerate();
     let upstreams = links.map(|(at, (link, metrics))| {
         let blame =
             |Invalid { key, problem }| loaded.blame(Invalid::new(format!("link[{at}].{key}"), problem));
-        Ok(Arc::new(HttpUpstream::new(link.clone(), metrics.clone()).map_err(blame)?))
+        let upstream = link.as_http().map(|link| HttpUpstream::new(link, metrics.clone()));
+        Ok(upstream.transpose().map_err(blame)?.map(Arc::new))
     });
     upstreams.collect()
 }
@@ -72,6 +78,7 @@ pub struct Daemon {
     pub viewers: Listeners,
     pub tls_addresses: Vec<SocketAddr>,
     pub admin: Listeners,
+    pub ndn: ndn::Listeners,
     server: Arc<Server>,
     settings: Settings,
     log_writer: Option<JoinHandle<()>>,
@@ -87,6 +94,8 @@ impl Daemon {
         let mut viewers = bind("http.listen", &settings.http.listen)?;
         let secure = bind("tls.listen", &settings.tls.listen)?;
         let admin = bind("admin.listen", &settings.admin.listen)?;
+        let ndn = ndn::Listeners::bind(&settings.ndn.listen)
+            .map_err(|error| loaded.blame(Invalid::new("ndn.listen", error.to_string())))?;
         let tls_addresses = secure.addresses.clone();
         if let Some(acceptor) =
             tls::acceptor(&settings.certificates).map_err(|invalid| loaded.blame(invalid))?
@@ -104,23 +113,34 @@ impl Daemon {
         let (log, log_writer) = log.transpose()?.unzip();
         let store = store::open(settings, metrics.clone()).map_err(|error| explain(loaded, error))?;
 
-        let faces = upstreams.iter().map(|upstream| upstream.clone() as Arc<dyn Upstream>);
+        let faces = upstreams.iter().map(|upstream| upstream.clone().map(|it| it as Arc<dyn Upstream>));
         let members = Members::new(settings, metrics.clone());
         let owners = members.clone().map(|members| members as Arc<dyn Owners>);
         let router = Router::new(settings, faces, owners, store, metrics);
         let server = Server::new(settings, router.clone(), upstreams, members, log);
-        Ok(Self { router, viewers, tls_addresses, admin, server, settings: settings.clone(), log_writer })
+        Ok(Self {
+            router,
+            viewers,
+            tls_addresses,
+            admin,
+            ndn,
+            server,
+            settings: settings.clone(),
+            log_writer,
+        })
     }
 
     /// Serves until `stop`, and then leaves the store so that a restart finds all of it.
     pub async fn run(self, stop: impl Future<Output = ()> + Clone) {
-        let Self { router, viewers, admin, server, settings, log_writer, .. } = self;
+        let Self { router, viewers, admin, ndn, server, settings, log_writer, .. } = self;
+        let forwarder = settings.ndn.is_on().then(|| Forwarder::new(&settings, server.clone()));
         let commands = Arc::new(Admin { server: server.clone(), settings: settings.admin });
         tokio::spawn(server.clone().relearn());
         server.members.clone().map(|members| tokio::spawn(members.keep_roll()));
         tokio::spawn(sample_rates(router.metrics.clone(), settings.bill.interval.0));
         let connections = Some(router.metrics.connections.clone());
         tokio::join!(
+            OptionFuture::from(forwarder.map(|forwarder| forwarder.run(ndn, stop.clone()))),
             viewers.serve(
                 settings.http,
                 connections,
@@ -134,7 +154,11 @@ impl Daemon {
                 stop
             ),
         );
-        if tokio::time::timeout(FLUSH_WAIT, router.store.close()).await.is_err() {
+        let close = async {
+            router.seal_all_packs().await;
+            router.store.close().await;
+        };
+        if tokio::time::timeout(FLUSH_WAIT, close).await.is_err() {
             tracing::error!("a disk did not finish its writes; the newest content may be fetched again");
         }
         let _ =

@@ -6,9 +6,11 @@ use std::time::Duration;
 use anyhow::{anyhow, ensure};
 
 use super::process;
-use crate::config::{HttpUrl, units};
-use crate::traffic::load::{Audience, Format, Load, Mode, Targets};
+use crate::config::{LinkUrl, units};
+use crate::packet::NameBuf;
+use crate::traffic::load::{Audience, Format, Load, Mode, Names, Targets};
 
+const DEFAULT_WINDOW: u64 = 64;
 const DEFAULT_DURATION: Duration = Duration::from_secs(10);
 
 /// `--once` ends by itself; this only bounds it.
@@ -16,9 +18,9 @@ const ONCE_DURATION: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The server, with `forebay origin` behind it unless --urls is given
+    /// The server, with `forebay origin` behind it unless --urls is given. For NDN: unix://, tcp:// or udp://
     #[arg(value_name = "URL", default_value = "http://127.0.0.1:8080")]
-    server: HttpUrl,
+    server: LinkUrl,
     /// How many of the synthetic origin's videos to ask for
     #[arg(long, value_name = "N", default_value = "1000", value_parser = units::catalog)]
     catalog: u64,
@@ -47,6 +49,18 @@ pub struct Args {
     flat_out: FlatOut,
     #[command(flatten, next_help_heading = "Viewers")]
     viewers: Viewers,
+    #[command(flatten, next_help_heading = "NDN")]
+    ndn: Ndn,
+}
+
+#[derive(clap::Args)]
+struct Ndn {
+    /// How many Interests each connection keeps under way [default: 64]
+    #[arg(long, value_name = "N", value_parser = |text: &str| units::count(text, 1, 4096))]
+    window: Option<u64>,
+    /// What goes before /videos/N, or before each name in a list [default: /]
+    #[arg(long, value_name = "NAME")]
+    prefix: Option<NameBuf>,
 }
 
 #[derive(clap::Args)]
@@ -93,6 +107,35 @@ struct Viewers {
 }
 
 impl Args {
+    fn targets(&self) -> anyhow::Result<Targets> {
+        let Ndn { window, prefix } = &self.ndn;
+        match self.server.clone() {
+            LinkUrl::Http(server) => {
+                ensure!(!server.is_https, "expected an http:// URL: the load generator does not speak TLS");
+                ensure!(
+                    window.is_none() && prefix.is_none(),
+                    "--window and --prefix need an NDN address, such as tcp://127.0.0.1:6363"
+                );
+                Ok(match &self.urls {
+                    Some(file) => Targets::read_list(file, &server).map_err(anyhow::Error::msg)?,
+                    None => Targets::Catalog { server, videos: self.catalog, format: self.format },
+                })
+            }
+            LinkUrl::Ndn(server) => {
+                let is_plain = self.viewers.arrivals.is_none() && matches!(self.format, Format::File);
+                ensure!(
+                    is_plain,
+                    "--arrivals and --format need an http:// URL; over NDN, files are fetched flat out"
+                );
+                let list =
+                    self.urls.as_deref().map(Names::read_list).transpose().map_err(anyhow::Error::msg)?;
+                let (prefix, window) =
+                    (prefix.clone().unwrap_or_default(), window.unwrap_or(DEFAULT_WINDOW) as usize);
+                Ok(Targets::Ndn(Names { server, prefix, videos: self.catalog, list, window }))
+            }
+        }
+    }
+
     fn mode(&self) -> anyhow::Result<Mode> {
         let (FlatOut { connections, once }, viewers) = (&self.flat_out, &self.viewers);
         let Some(arrivals_per_second) = viewers.arrivals else {
@@ -117,11 +160,7 @@ impl Args {
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     let mode = args.mode()?;
-    ensure!(!args.server.is_https, "expected an http:// URL: the load generator does not speak TLS");
-    let targets = match &args.urls {
-        Some(file) => Targets::read_list(file, &args.server).map_err(anyhow::Error::msg)?,
-        None => Targets::Catalog { server: args.server, videos: args.catalog, format: args.format },
-    };
+    let targets = args.targets()?;
     let duration = args.duration.unwrap_or(if args.flat_out.once { ONCE_DURATION } else { DEFAULT_DURATION });
     let load = Load { targets, zipf: args.zipf, mode, duration, seed: args.seed };
     let report = process::run(args.workers, async |stop| Ok(load.run(stop).await))?;

@@ -2,10 +2,15 @@
 
 use std::time::Duration;
 
+use futures_util::future::OptionFuture;
+
 use super::process;
-use crate::config::{Address, units};
+use crate::config::{Address, NdnAddress, units};
 use crate::face::http::Listeners;
+use crate::face::ndn;
+use crate::packet::NameBuf;
 use crate::traffic::origin::{Catalog, Origin};
+use crate::traffic::producer::Producer;
 use crate::traffic::titles::{MAX_SEGMENTS, Titles};
 
 #[derive(clap::Args)]
@@ -37,6 +42,24 @@ pub struct Args {
     /// Threads [default: one per core]
     #[arg(long, value_name = "N", value_parser = units::workers)]
     workers: Option<usize>,
+    #[command(flatten, next_help_heading = "NDN")]
+    ndn: Ndn,
+}
+
+#[derive(clap::Args)]
+struct Ndn {
+    /// Also serve the videos to NDN peers that connect here, such as a router's link
+    #[arg(long = "ndn", value_name = "ADDR")]
+    ndn_listen: Vec<NdnAddress>,
+    /// Also connect to this NDN router, and register the videos there
+    #[arg(long, value_name = "ADDR")]
+    register: Option<NdnAddress>,
+    /// What goes before /videos/N
+    #[arg(long, value_name = "NAME", default_value = "/")]
+    prefix: NameBuf,
+    /// The content of each Data packet
+    #[arg(long, value_name = "BYTES", default_value = "8000", value_parser = |text: &str| units::count(text, 1, 8500))]
+    packet_size: u64,
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
@@ -55,7 +78,16 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
             let size = units::exact_size(args.size);
             tracing::info!("serving {} videos of {size} on http://{address}/videos/0 and up", args.catalog);
         }
-        Origin::new(catalog).serve(listeners, stop).await;
-        Ok(())
+        let (origin, peers) = (Origin::new(catalog), ndn::Listeners::bind(&args.ndn.ndn_listen)?);
+        let producer = Producer::new(origin.clone(), &args.ndn.prefix, args.ndn.packet_size)
+            .map_err(anyhow::Error::msg)?;
+        peers.addresses.iter().for_each(|address| tracing::info!("serving NDN on {address}"));
+        tokio::spawn(peers.serve(producer.clone()));
+        let registration =
+            OptionFuture::from(args.ndn.register.as_ref().map(|at| producer.stay_registered(at)));
+        tokio::select! {
+            () = origin.serve(listeners, stop) => Ok(()),
+            Some(refusal) = registration => Err(anyhow::Error::msg(refusal)),
+        }
     })
 }

@@ -25,7 +25,7 @@ struct What {
     /// URLs as viewers use them, or paths, which stand for every host
     #[arg(value_name = "URL")]
     urls: Vec<String>,
-    /// Everything that starts with this URL or path; repeat it for several
+    /// Everything that starts with this URL or path, or is under an NDN name such as ndn:/film; repeat it for several
     #[arg(long, value_name = "URL")]
     prefix: Vec<String>,
     /// Everything
@@ -56,6 +56,8 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     process::print(match (args.json, all) {
         (true, _) => report.to_string(),
         (false, true) => format!("purged everything{place}"),
-        (false, false) => format!("purged {} URLs and {} prefixes{place}", urls.len(), prefix.len()),
+        (false, false) => {
+            format!("purged {} URLs and {} prefixes{place}", report["urls"], report["prefixes"])
+        }
     })
 }

@@ -9,7 +9,7 @@ pub fn run(flags: &Flags) -> anyhow::Result<()> {
     let settings = &loaded.settings;
     process::run(Some(settings.workers.0.0), async |stop| {
         let daemon = Daemon::start(&loaded)?;
-        if settings.links.is_empty() {
+        if settings.links.is_empty() && !settings.ndn.is_on() {
             tracing::warn!("there is no origin, so every request gets 404; give --origin URL, or a [[link]]");
         }
         if settings.disks.is_empty() {
@@ -20,6 +20,9 @@ pub fn run(flags: &Flags) -> anyhow::Result<()> {
         }
         for address in &daemon.tls_addresses {
             tracing::info!("serving viewers on https://{address}");
+        }
+        for address in &daemon.ndn.addresses {
+            tracing::info!("serving NDN on {address}");
         }
         for address in &daemon.admin.addresses {
             tracing::info!("serving metrics on http://{address}/metrics");

@@ -1,5 +1,6 @@
 //! Settings: their shape and defaults, where they come from, and what makes them valid.
 
+mod ndn;
 mod network;
 mod routing;
 mod settings;
@@ -10,11 +11,12 @@ mod validate;
 mod validate_routing;
 mod values;
 
+pub use ndn::{LinkUrl, NdnAddress, NdnSettings};
 pub use network::{NetworkMode, NetworkSettings};
-pub use routing::{LinkSettings, RouteSettings};
+pub use routing::{HttpLink, LinkSettings, RouteSettings};
 pub use settings::{
     AccessLogSettings, AdminSettings, AdmissionSettings, CertificateSettings, DiskSettings, EngineChoice,
     FirstChunk, HedgeSettings, HttpSettings, LogFormat, PolicyName, Settings,
 };
 pub use sources::{Flags, Invalid, Loaded, load};
-pub use values::{Address, Amount, HttpUrl, LinkPrice, PriceShare, Secret, Share, Size, Wait};
+pub use values::{Address, Amount, HttpUrl, LinkPrice, Network, PriceShare, Secret, Share, Size, Wait};

@@ -6,15 +6,19 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::values::{Amount, Bitrate, Count, HttpUrl, Lifetime, LinkPrice, Secret, Wait, one_or_many};
+use super::ndn::LinkUrl;
+use super::values::{
+    Amount, Bitrate, Count, HttpUrl, Lifetime, LinkPrice, NdnPrefix, Secret, Wait, one_or_many,
+};
+use crate::packet::NameBuf;
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
-pub struct LinkSettings {
-    #[serde(default = "LinkSettings::default_name")]
+pub struct LinkSettings<Url = LinkUrl> {
+    #[serde(default = "default_name")]
     pub name: String,
-    pub url: HttpUrl,
-    #[serde(default = "LinkSettings::default_price")]
+    pub url: Url,
+    #[serde(default = "default_price")]
     pub price: LinkPrice,
     #[serde(default = "Wait::seconds::<5>")]
     pub connect_timeout: Wait,
@@ -22,39 +26,73 @@ pub struct LinkSettings {
     pub read_timeout: Wait,
     #[serde(default = "Wait::seconds::<30>")]
     pub connection_lifetime: Wait,
-    #[serde(default = "LinkSettings::default_max_pending")]
+    #[serde(default = "default_max_pending")]
     pub max_pending: Count<1, 1_000_000>,
     pub ca: Option<PathBuf>,
     pub server_name: Option<String>,
 }
 
-impl LinkSettings {
+pub type HttpLink = LinkSettings<HttpUrl>;
+
+impl<Url> LinkSettings<Url> {
     /// The link that `--origin` stands for.
-    pub fn origin(url: HttpUrl) -> Self {
+    pub fn origin(url: Url) -> Self {
         Self {
-            name: Self::default_name(),
+            name: default_name(),
             url,
-            price: Self::default_price(),
+            price: default_price(),
             connect_timeout: Wait::seconds::<5>(),
             read_timeout: Wait::seconds::<20>(),
             connection_lifetime: Wait::seconds::<30>(),
-            max_pending: Self::default_max_pending(),
+            max_pending: default_max_pending(),
             ca: None,
             server_name: None,
         }
     }
+}
 
-    fn default_name() -> String {
-        "origin".into()
+impl LinkSettings {
+    pub fn is_ndn(&self) -> bool {
+        matches!(self.url, LinkUrl::Ndn(_))
     }
 
-    fn default_price() -> LinkPrice {
-        LinkPrice::Fixed(LinkPrice::USUAL)
+    pub fn as_http(&self) -> Option<HttpLink> {
+        let LinkUrl::Http(url) = self.url.clone() else { return None };
+        let Self {
+            name,
+            price,
+            connect_timeout,
+            read_timeout,
+            connection_lifetime,
+            max_pending,
+            ca,
+            server_name,
+            ..
+        } = self.clone();
+        Some(HttpLink {
+            name,
+            url,
+            price,
+            connect_timeout,
+            read_timeout,
+            connection_lifetime,
+            max_pending,
+            ca,
+            server_name,
+        })
     }
+}
 
-    fn default_max_pending() -> Count<1, 1_000_000> {
-        Count(10_000)
-    }
+fn default_name() -> String {
+    "origin".into()
+}
+
+fn default_price() -> LinkPrice {
+    LinkPrice::Fixed(LinkPrice::USUAL)
+}
+
+fn default_max_pending() -> Count<1, 1_000_000> {
+    Count(10_000)
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
@@ -68,6 +106,11 @@ pub struct RouteSettings {
     /// Empty stands for every link.
     #[serde(deserialize_with = "one_or_many")]
     pub links: Vec<String>,
+    /// Whether none of the links speaks HTTP. Validation finds that out.
+    #[serde(skip)]
+    pub is_ndn_only: bool,
+    /// Under which NDN viewers get what HTTP viewers get under `prefix`.
+    pub ndn_prefix: Option<NdnPrefix>,
     pub default_lifetime: Option<Lifetime>,
     pub min_lifetime: Option<Lifetime>,
     pub max_lifetime: Option<Lifetime>,
@@ -97,6 +140,8 @@ impl Default for RouteSettings {
             prefix: "/".into(),
             suffix: Vec::new(),
             links: Vec::new(),
+            is_ndn_only: false,
+            ndn_prefix: None,
             default_lifetime: None,
             min_lifetime: None,
             max_lifetime: None,
@@ -117,6 +162,12 @@ impl Default for RouteSettings {
 }
 
 impl RouteSettings {
+    /// The prefix of the Interests that take this route. `None` if it has rules that only HTTP can follow.
+    pub fn for_interests(&self) -> Option<NameBuf> {
+        let is_plain = self.host.is_empty() && self.suffix.is_empty() && self.token_keys.is_empty();
+        self.prefix.parse().ok().filter(|_| is_plain)
+    }
+
     /// Never empty: a route without a suffix has the empty one.
     pub fn suffixes(&self) -> impl Iterator<Item = &str> {
         self.suffix.iter().map(String::as_str).chain(self.suffix.is_empty().then_some(""))

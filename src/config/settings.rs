@@ -1,4 +1,5 @@
-//! Every setting but those of links, routes and networks, with its default. `config/forebay.toml` explains each to operators.
+//! Every setting but those of links, routes, networks and NDN, with its default.
+//! `config/forebay.toml` explains each to operators.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
@@ -6,6 +7,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::ndn::NdnSettings;
 use super::network::{BillSettings, NetworkSettings};
 use super::routing::{LinkSettings, RouteSettings};
 use super::units::MAX_WORKERS;
@@ -20,6 +22,7 @@ pub struct Settings {
     pub workers: Workers,
     pub http: HttpSettings,
     pub tls: TlsSettings,
+    pub ndn: NdnSettings,
     pub admin: AdminSettings,
     pub access_log: AccessLogSettings,
     pub ram: RamSettings,

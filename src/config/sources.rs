@@ -25,6 +25,9 @@ pub struct Flags {
     /// Where viewers connect; repeat it for several [default: 127.0.0.1:8080]
     #[arg(long, value_name = "ADDR")]
     pub listen: Vec<String>,
+    /// Where NDN viewers and producers connect, such as unix:///run/nfd/nfd.sock; repeat it for several
+    #[arg(long, value_name = "ADDR")]
+    pub ndn: Vec<String>,
     /// Where /metrics is served [default: 127.0.0.1:8081]
     #[arg(long, value_name = "ADDR")]
     pub admin: Option<String>,
@@ -49,10 +52,11 @@ const STORE_SIZE: &str = "disk[0].size";
 
 impl Flags {
     /// Each flag's name, the key that it sets, and its value.
-    fn entries(&self) -> [(&'static str, &'static str, Option<String>); 7] {
+    fn entries(&self) -> [(&'static str, &'static str, Option<String>); 8] {
         [
             ("origin", ORIGIN, self.origin.clone()),
             ("listen", "http.listen", (!self.listen.is_empty()).then(|| self.listen.join(","))),
+            ("ndn", "ndn.listen", (!self.ndn.is_empty()).then(|| self.ndn.join(","))),
             ("admin", "admin.listen", self.admin.clone()),
             ("store", STORE_PATH, self.store.clone()),
             ("store-size", STORE_SIZE, self.store_size.clone()),

@@ -5,6 +5,7 @@ use std::collections::HashSet;
 use http::uri::Authority;
 use http::{HeaderName, HeaderValue};
 
+use super::ndn::NdnSettings;
 use super::routing::RouteSettings;
 use super::settings::Settings;
 use super::sources::Invalid;
@@ -30,8 +31,12 @@ pub fn complete_and_check(settings: &mut Settings) -> Result<(), Invalid> {
     }
     for route in &mut settings.routes {
         if route.links.is_empty() {
-            route.links = settings.links.iter().map(|link| link.name.clone()).collect();
+            let usable =
+                settings.links.iter().filter(|link| !link.is_ndn() || route.for_interests().is_some());
+            route.links = usable.map(|link| link.name.clone()).collect();
         }
+        route.is_ndn_only =
+            settings.links.iter().all(|link| link.is_ndn() || !route.links.contains(&link.name));
         route.host.make_ascii_lowercase();
         route.cors.iter_mut().for_each(|site| *site = site.trim_end_matches('/').to_ascii_lowercase());
     }
@@ -40,7 +45,8 @@ pub fn complete_and_check(settings: &mut Settings) -> Result<(), Invalid> {
     for (at, route) in settings.routes.iter().enumerate() {
         let key = |key: &str| format!("route[{at}].{key}");
         matching(route, &key)?;
-        let is_new = route.suffixes().all(|suffix| taken.insert((&route.host, &route.prefix, suffix)));
+        let is_new = route.is_ndn_only
+            || route.suffixes().all(|suffix| taken.insert((&route.host, &route.prefix, suffix)));
         require(is_new, key("prefix"), format_args!("a prefix of its own, found {:?} twice", route.prefix))?;
 
         let names: Vec<&str> = settings.links.iter().map(|link| link.name.as_str()).collect();
@@ -50,6 +56,7 @@ pub fn complete_and_check(settings: &mut Settings) -> Result<(), Invalid> {
             require(is_known, key("links"), format_args!("one of the links {names:?}, found {name:?}"))?;
         }
         rules(route, &key)?;
+        ndn(settings, at, &key)?;
     }
     Ok(())
 }
@@ -63,10 +70,39 @@ fn links(settings: &Settings) -> Result<(), Invalid> {
         require(is_new, &key, format_args!("a name of its own, found {name:?} twice"))?;
         let needs_tls = link.ca.is_some() || link.server_name.is_some();
         require(
-            link.url.is_https || !needs_tls,
+            link.as_http().is_some_and(|link| link.url.is_https) || !needs_tls,
             format!("link[{at}].url"),
             "an https:// URL to go with ca or server_name",
         )?;
+        require(
+            settings.ndn.is_on() || !link.is_ndn(),
+            "ndn.listen",
+            format_args!("an address to go with the NDN link {name:?}"),
+        )?;
+        let is_taken = settings.ndn.is_on() && name == NdnSettings::LINK;
+        require(!is_taken, &key, "another name: metrics use this one for NDN's producers")?;
+    }
+    Ok(())
+}
+
+fn ndn(settings: &Settings, at: usize, key: &dyn Fn(&str) -> String) -> Result<(), Invalid> {
+    let route = &settings.routes[at];
+    let has_ndn_link = settings.links.iter().any(|link| link.is_ndn() && route.links.contains(&link.name));
+    require(
+        !has_ndn_link || route.for_interests().is_some(),
+        key("links"),
+        "no NDN link on a route with host, suffix or token_keys, or whose prefix is no NDN name",
+    )?;
+    let Some(prefix) = &route.ndn_prefix else { return Ok(()) };
+    let is_new = settings.routes[..at].iter().all(|earlier| earlier.ndn_prefix != route.ndn_prefix);
+    require(is_new, key("ndn_prefix"), format_args!("a prefix of its own, found {} twice", prefix.0))?;
+    for (holds, expected) in [
+        (settings.ndn.is_on(), "an address in ndn.listen to go with it"),
+        (!route.is_ndn_only, "an HTTP link to publish; to forward Interests over NDN links, use prefix"),
+        (route.token_keys.is_empty(), "no token_keys beside it, since Interests carry no token"),
+        (route.prefix.ends_with('/'), "a prefix that ends in / to go with it"),
+    ] {
+        require(holds, key("ndn_prefix"), expected)?;
     }
     Ok(())
 }

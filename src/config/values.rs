@@ -12,7 +12,9 @@ use serde::de::{DeserializeOwned, Error, IntoDeserializer};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use serde_json::Value;
 
+use super::ndn::{LinkUrl, NdnAddress};
 use super::units;
+use crate::packet::NameBuf;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Size(pub u64);
@@ -59,6 +61,15 @@ fn secret(text: &str) -> Result<Secret, String> {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub struct Network(pub IpNet);
 
+impl Network {
+    pub fn any_has(networks: &[Self], address: IpAddr) -> bool {
+        networks.iter().any(|network| network.0.contains(&address))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct NdnPrefix(pub NameBuf);
+
 fn network(text: &str) -> Result<Network, String> {
     let network = text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
     network
@@ -90,6 +101,16 @@ impl LinkPrice {
     /// What this router pays for the link itself.
     pub fn paid(self) -> f64 {
         if let Self::Fixed(price) = self { price.0 } else { 0.0 }
+    }
+
+    /// The price of an answer that came over the link. Its tag is believed only if the link is tagged.
+    pub fn of_answer(self, tag: Option<f64>) -> f64 {
+        match self {
+            Self::Fixed(price) => price.0,
+            Self::Tagged => {
+                tag.filter(|tag| (0.0..=Amount::MAX.0).contains(tag)).map_or(Self::USUAL.0, f64::abs)
+            }
+        }
     }
 }
 
@@ -255,7 +276,9 @@ read_from_text! {
     PriceShare: price_share;
     Endpoint: endpoint;
     Address: str::parse;
-    HttpUrl: str::parse;
+    LinkUrl: str::parse;
+    NdnAddress: str::parse;
+    NdnPrefix: |text| text.parse().map(NdnPrefix);
 }
 
 impl<'de, const MIN: u64, const MAX: u64> Deserialize<'de> for Count<MIN, MAX> {
@@ -341,8 +364,20 @@ impl Serialize for Wait {
     }
 }
 
-impl Serialize for HttpUrl {
+impl Serialize for LinkUrl {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(self)
+    }
+}
+
+impl Serialize for NdnAddress {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl Serialize for NdnPrefix {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&self.0)
     }
 }

@@ -117,6 +117,39 @@ labels! {
         Damage = "damage",
     }
 
+    PacketKind = "packet" {
+        Interest = "interest",
+        Data = "data",
+        Nack = "nack",
+    }
+
+    InterestOutcome = "outcome" {
+        Hit = "hit",
+        Forwarded = "forwarded",
+        /// It waits for the answer to an earlier one.
+        Aggregated = "aggregated",
+        Gateway = "gateway",
+        Command = "command",
+        NoRoute = "no_route",
+        Duplicate = "duplicate",
+        Congestion = "congestion",
+    }
+
+    /// Why an NDN packet or connection got no answer.
+    Dropped = "reason" {
+        Malformed = "malformed",
+        Oversized = "oversized",
+        /// Data or a Nack from a face that was not asked for it.
+        Unsolicited = "unsolicited",
+        HopLimit = "hop_limit",
+        /// `/localhost` from another machine.
+        Scope = "scope",
+        Untrusted = "untrusted",
+        QueueFull = "queue_full",
+        TooManyFaces = "too_many_faces",
+        Expired = "expired",
+    }
+
     StatusClass = "class" {
         Success = "2xx",
         Redirection = "3xx",

@@ -5,6 +5,7 @@
 
 mod bill;
 mod labels;
+mod ndn;
 
 use prometheus::core::Collector;
 use prometheus::{
@@ -14,8 +15,8 @@ use prometheus::{
 
 pub use bill::{Bill, Savings};
 pub use labels::{
-    Admitted, By, DiskFault, Label, MemberState, Predictor, Prefetched, RamRegion, SlowRead, StatusClass,
-    Tier,
+    Admitted, By, DiskFault, Dropped, InterestOutcome, Label, MemberState, PacketKind, Predictor, Prefetched,
+    RamRegion, SlowRead, StatusClass, Tier,
 };
 
 const FIRST_BYTE_BUCKETS_SECONDS: [f64; 16] =
@@ -47,7 +48,8 @@ pub struct Metrics {
     pub ram_read_ahead_bytes: IntGauge,
     pub index_bytes: IntGauge,
     pub io_engine: IntGaugeVec,
-    /// In the order of the settings.
+    pub ndn: ndn::NdnMetrics,
+    /// In the order of the settings; then NDN's producers, and then the members, if there can be any.
     pub links: Vec<LinkMetrics>,
     /// In the order of the settings.
     pub disks: Vec<DiskMetrics>,
@@ -127,7 +129,8 @@ impl Metrics {
             )?)?)?,
             members: declare
                 .gauges("forebay_members", "Members of this router's network, itself among them.")?,
-            pit_entries: declare.gauge("forebay_pit_entries", "Lookups, SSD reads and fetches under way.")?,
+            pit_entries: declare
+                .gauge("forebay_pit_entries", "Lookups, SSD reads, fetches and Interests under way.")?,
             ram_used_bytes: declare.gauges("forebay_ram_used_bytes", "RAM in use, by region.")?,
             ram_limit_bytes: declare
                 .gauges("forebay_ram_limit_bytes", "Each region's part of the budget.")?,
@@ -140,6 +143,7 @@ impl Metrics {
                 Opts::new("forebay_io_engine_info", "1 for the engine that reads and writes the SSDs."),
                 &["engine"],
             )?)?,
+            ndn: ndn::NdnMetrics::new(&declare)?,
             links: declare.links(links)?,
             disks: declare.disks(disks)?,
             registry: declare.0,

@@ -1,14 +1,16 @@
 //! How content is addressed: an object's name, and positions within it.
 
+mod packet;
 mod position;
 
 use std::fmt;
 use std::sync::Arc;
 
+pub use packet::{PACK_SLOTS, PacketName};
 pub use position::{BatchNo, Geometry, Offset, RunNo, Span};
 
 /// The full name of one object. For HTTP it is the route's host if that has one, the path and the query.
-/// A variant's name goes on after a line feed.
+/// A variant's name goes on after a line feed. For NDN, see [`PacketName`].
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Name(Arc<[u8]>);
 

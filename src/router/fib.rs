@@ -6,26 +6,63 @@ use std::collections::{BTreeSet, HashMap};
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct RouteId(pub usize);
 
-#[derive(Default)]
-pub struct Fib {
-    /// For each prefix, its routes by suffix, the longest first.
-    routes: HashMap<Vec<u8>, Vec<(Vec<u8>, RouteId)>>,
+pub struct Fib<Route> {
+    /// For each prefix, its routes by suffix: the longest first, and among equals the oldest.
+    routes: HashMap<Vec<u8>, Vec<(Vec<u8>, Route)>>,
     /// So that a lookup tries only lengths that occur, however many routes there are.
     prefix_lengths: BTreeSet<usize>,
+    count: usize,
 }
 
-impl Fib {
-    pub fn add(&mut self, prefix: Vec<u8>, suffix: Vec<u8>, route: RouteId) {
+impl<Route> Default for Fib<Route> {
+    fn default() -> Self {
+        Self { routes: HashMap::new(), prefix_lengths: BTreeSet::new(), count: 0 }
+    }
+}
+
+impl<Route> Fib<Route> {
+    pub fn count(&self) -> usize {
+        self.count
+    }
+
+    pub fn add(&mut self, prefix: Vec<u8>, suffix: Vec<u8>, route: Route) {
         self.prefix_lengths.insert(prefix.len());
         let routes = self.routes.entry(prefix).or_default();
         routes.insert(routes.partition_point(|(other, _)| other.len() >= suffix.len()), (suffix, route));
+        self.count += 1;
     }
 
-    /// Of the routes that match, the one with the longest prefix, and then with the longest suffix.
-    pub fn route_for(&self, name: &[u8]) -> Option<RouteId> {
-        let lengths = self.prefix_lengths.range(..=name.len()).rev();
-        let mut routes = lengths.filter_map(|&length| self.routes.get(&name[..length])).flatten();
-        routes.find(|(suffix, _)| name.ends_with(suffix)).map(|&(_, route)| route)
+    /// Drops those routes of this very prefix that `goes` picks.
+    pub fn remove(&mut self, prefix: &[u8], goes: impl Fn(&Route) -> bool) {
+        let Some(routes) = self.routes.get_mut(prefix) else { return };
+        self.count -= routes.extract_if(.., |(_, route)| goes(route)).count();
+        if routes.is_empty() {
+            self.routes.remove(prefix);
+        }
+    }
+
+    /// Likewise, of every prefix.
+    pub fn remove_all(&mut self, goes: impl Fn(&Route) -> bool) {
+        self.routes.retain(|_, routes| {
+            self.count -= routes.extract_if(.., |(_, route)| goes(route)).count();
+            !routes.is_empty()
+        });
+        self.prefix_lengths = self.routes.keys().map(Vec::len).collect();
+    }
+
+    /// Each route that matches, with its prefix's length: by the longest prefix, and then by the longest suffix.
+    pub fn matching(&self, name: &[u8]) -> impl Iterator<Item = (usize, &Route)> {
+        self.prefix_lengths.range(..=name.len()).rev().flat_map(move |&length| {
+            let routes = self.routes.get(&name[..length]).into_iter().flatten();
+            routes.filter(move |(suffix, _)| name.ends_with(suffix)).map(move |(_, route)| (length, route))
+        })
+    }
+
+    pub fn route_for(&self, name: &[u8]) -> Option<Route>
+    where
+        Route: Clone,
+    {
+        self.matching(name).next().map(|(_, route)| route.clone())
     }
 }
 

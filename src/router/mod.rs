@@ -1,7 +1,8 @@
 //! The router: what every face asks, whatever its protocol.
 //!
 //! A request takes two steps. [`Router::find`] turns a name into a fresh object, and a [`Reader`] then takes
-//! the wanted bytes from wherever they are, reading ahead as it goes.
+//! the wanted bytes from wherever they are, reading ahead as it goes. What comes one signed packet at a time is
+//! awaited in [`Interests`], and becomes such objects in `packs`.
 
 mod adoption;
 mod anticipation;
@@ -9,10 +10,13 @@ mod disk_read;
 mod fetch;
 mod fib;
 mod flight;
+mod health;
 mod hedge;
 mod intake;
+mod interests;
 mod link;
 mod lookup;
+mod packs;
 mod pit;
 pub mod prediction;
 mod prefetch;
@@ -27,17 +31,22 @@ mod warming;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::MutexGuard;
+
 pub use anticipation::Foreseen;
 pub use fetch::REQUEST_BYTES;
 pub use fib::{Fib, RouteId};
+pub use interests::{Answered, Asked, FaceId, Fate, Interests, Question, Waiter};
 pub use link::{Ask, Asker, Content, Failure, Keep, LinkId, Native, Owners, Purpose, Reply, Upstream};
 pub use lookup::{Found, Located, Path};
+pub use packs::{Arrival, AtHand, PacketRequest, Served};
 pub use reader::Reader;
 pub use strategy::Way;
 
 use self::anticipation::Anticipation;
 use self::hedge::Hedging;
 use self::intake::Intake;
+use self::packs::Packs;
 use self::pit::Pit;
 use self::strategy::Link;
 use crate::config::{PolicyName, Settings};
@@ -104,7 +113,7 @@ impl Wanted {
 pub struct Router {
     pub store: Arc<Store>,
     pub metrics: Arc<Metrics>,
-    /// For each route, its links by price.
+    /// For each route, its HTTP links by price. One more route has none.
     routes: Vec<Vec<LinkId>>,
     intake: Intake,
     pit: Arc<Pit>,
@@ -114,20 +123,23 @@ pub struct Router {
     leaves_copies_down: bool,
     hedging: Hedging,
     anticipation: Anticipation,
+    packs: Packs,
 }
 
 impl Router {
-    /// `upstreams` has one item for each link of the settings.
+    /// `upstreams` has one item for each link of the settings, which is `None` if it carries packets.
     pub fn new(
         settings: &Settings,
-        upstreams: impl IntoIterator<Item = Arc<dyn Upstream>>,
+        upstreams: impl IntoIterator<Item = Option<Arc<dyn Upstream>>>,
         owners: Option<Arc<dyn Owners>>,
         store: Arc<Store>,
         metrics: Arc<Metrics>,
     ) -> Arc<Self> {
         let links = settings.links.iter().zip(upstreams).zip(&metrics.links);
+        let routes = settings.routes.iter().map(|route| strategy::by_price(route, &settings.links));
         Arc::new(Self {
-            routes: settings.routes.iter().map(|route| strategy::by_price(route, &settings.links)).collect(),
+            routes: routes.chain([Vec::new()]).collect(),
+            packs: Packs::new(&store),
             intake: Intake::new(store.swap.pool.capacity(), settings.links.len() + 1),
             pit: Arc::default(),
             links: links
@@ -153,11 +165,20 @@ impl Router {
         }
     }
 
+    /// The PIT's entries for single packets, locked.
+    pub fn interests(&self) -> MutexGuard<'_, Interests> {
+        self.pit.interests.lock()
+    }
+
     /// Brings the gauges up to date.
     pub fn measure(&self) {
         self.store.measure();
         self.expire_predictions();
         self.metrics.pit_entries.set(self.pit.entries() as i64);
+    }
+
+    fn route_without_links(&self) -> RouteId {
+        RouteId(self.routes.len() - 1)
     }
 
     /// Whether another router owns `name`, and is to be asked for it.

@@ -14,6 +14,7 @@ use tokio::time::Instant;
 
 use super::Native;
 use super::flight::{Flight, Interest};
+use super::interests::Interests;
 use super::lookup::Outcome;
 use crate::name::{Name, Offset};
 use crate::store::ObjectId;
@@ -29,6 +30,7 @@ pub struct Pit {
     /// The first waiter is the one whose request started the lookup.
     lookups: DashMap<Name, Vec<LookupWaiter>>,
     flights: DashMap<ObjectId, Vec<Arc<Flight>>>,
+    pub interests: Mutex<Interests>,
     /// By a hash. A collision only keeps a few requests from being collapsed.
     passes: Mutex<LinkedHashMap<u64, Instant>>,
 }
@@ -96,7 +98,8 @@ impl Pit {
     }
 
     pub fn entries(&self) -> usize {
-        self.lookups.len() + self.flights.iter().map(|flights| flights.len()).sum::<usize>()
+        let flights: usize = self.flights.iter().map(|flights| flights.len()).sum();
+        self.lookups.len() + flights + self.interests.lock().entries()
     }
 }
 

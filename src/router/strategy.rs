@@ -1,15 +1,14 @@
 //! Which of a route's links is asked: the cheapest that is healthy, and then the next if that fails.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use parking_lot::Mutex;
 use prometheus::IntGauge;
 use tokio::sync::Semaphore;
-use tokio::time::Instant;
 
 use super::Router;
 use super::fib::RouteId;
+use super::health::Health;
 use super::link::{Ask, Failure, LinkId, Reply, Upstream};
 use crate::config::{LinkPrice, LinkSettings, RouteSettings};
 use crate::policy::Price;
@@ -17,63 +16,32 @@ use crate::policy::Price;
 /// The most links that one request tries.
 const MAX_ATTEMPTS: usize = 3;
 
-/// After so many failures in a row a link is down. One request tries it again after each rest.
-const FAILURES_IN_A_ROW: u32 = 3;
-const REST: Duration = Duration::from_secs(5);
-
-struct Health {
-    failures: u32,
-    last_tried: Instant,
-}
-
 pub struct Link {
-    name: String,
     setting: LinkPrice,
     /// Of a tagged link, the highest tag so far.
     price: Mutex<Price>,
-    upstream: Arc<dyn Upstream>,
+    upstream: Option<Arc<dyn Upstream>>,
     /// Places for requests that wait for their answer.
     pending: Semaphore,
-    health: Mutex<Health>,
-    up: IntGauge,
+    health: Health,
 }
 
 impl Link {
-    pub fn new(settings: &LinkSettings, upstream: Arc<dyn Upstream>, up: IntGauge) -> Self {
-        up.set(1);
+    pub fn new(settings: &LinkSettings, upstream: Option<Arc<dyn Upstream>>, up: IntGauge) -> Self {
         Self {
-            name: settings.name.clone(),
             setting: settings.price,
             price: Mutex::new(Price(settings.price.paid())),
             upstream,
             pending: Semaphore::new(settings.max_pending.0),
-            health: Mutex::new(Health { failures: 0, last_tried: Instant::now() }),
-            up,
-        }
-    }
-
-    fn is_worth_trying(&self) -> bool {
-        let health = self.health.lock();
-        health.failures < FAILURES_IN_A_ROW || health.last_tried.elapsed() >= REST
-    }
-
-    fn note(&self, has_failed: bool) {
-        let mut health = self.health.lock();
-        let was_up = health.failures < FAILURES_IN_A_ROW;
-        health.failures = if has_failed { health.failures.saturating_add(1) } else { 0 };
-        let is_up = health.failures < FAILURES_IN_A_ROW;
-        if is_up != was_up {
-            health.last_tried = Instant::now();
-            self.up.set(is_up.into());
-            tracing::warn!(link = self.name, "the link is {}", if is_up { "up again" } else { "down" });
+            health: Health::new(&settings.name, up),
         }
     }
 }
 
-/// A route's links, the cheapest first, which tagged ones are; among equals, as they are listed.
+/// A route's HTTP links, the cheapest first, which tagged ones are; among equals, as they are listed.
 pub fn by_price(route: &RouteSettings, links: &[LinkSettings]) -> Vec<LinkId> {
     let named = route.links.iter().filter_map(|name| links.iter().position(|link| link.name == *name));
-    let mut order: Vec<_> = named.map(LinkId).collect();
+    let mut order: Vec<_> = named.filter(|&at| !links[at].is_ndn()).map(LinkId).collect();
     order.sort_by(|a, b| links[a.0].price.paid().total_cmp(&links[b.0].price.paid()));
     order
 }
@@ -110,23 +78,25 @@ impl Router {
         is_error: impl Fn(&T) -> bool,
     ) -> Result<(T, LinkId), Failure> {
         let mut order = self.routes[way.route.0].clone();
-        order.sort_by_cached_key(|&link| (!self.links[link.0].is_worth_trying(), Some(link) == way.avoid));
+        order.sort_by_cached_key(|&link| {
+            (!self.links[link.0].health.is_worth_trying(), Some(link) == way.avoid)
+        });
         let (mut last, mut gave_errors) = (Err(Failure::NoRoute), Vec::new());
         for id in order.into_iter().take(if way.may_repeat { MAX_ATTEMPTS } else { 1 }) {
             let link = &self.links[id.0];
             // A link that is merely busy sends nothing to a dearer one.
             let Ok(_place) = link.pending.try_acquire() else { return last.or(Err(Failure::TooManyFetches)) };
-            link.health.lock().last_tried = Instant::now();
+            link.health.note_try();
             let outcome = send(id).await;
             let has_failed = outcome.as_ref().map_or(true, &is_error);
             match &outcome {
                 // One broken URL says nothing about a link, unless another link can serve it.
                 Ok(_) if has_failed => gave_errors.push(link),
                 Ok(_) => {
-                    link.note(false);
-                    gave_errors.iter().for_each(|other| other.note(true));
+                    link.health.note(false);
+                    gave_errors.iter().for_each(|other| other.health.note(true));
                 }
-                Err(failure) => link.note(*failure != Failure::ViewerFailed),
+                Err(failure) => link.health.note(*failure != Failure::ViewerFailed),
             }
             // An origin's own words about its failure are better than ours.
             if outcome.is_ok() || last.is_err() {
@@ -149,7 +119,10 @@ impl Router {
         {
             return Ok((reply, members));
         }
-        let send = |link: LinkId| self.links[link.0].upstream.ask(ask);
+        let send = |link: LinkId| {
+            let asking = self.links[link.0].upstream.as_ref().map(|upstream| upstream.ask(ask));
+            async { asking.ok_or(Failure::NoRoute)?.await }
+        };
         let (reply, id) = self.over_links(way, send, |reply| matches!(reply, Reply::Error(_))).await?;
         if let (Reply::Content(content), LinkPrice::Tagged) = (&reply, self.links[id.0].setting) {
             let mut highest = self.links[id.0].price.lock();
@@ -161,7 +134,7 @@ impl Router {
     /// Of the link that would be asked first; `None` while all are down.
     pub(super) fn price_of(&self, route: RouteId) -> Option<Price> {
         let mut links = self.routes[route.0].iter().map(|link| &self.links[link.0]);
-        links.find(|link| link.is_worth_trying()).map(|link| *link.price.lock())
+        links.find(|link| link.health.is_worth_trying()).map(|link| *link.price.lock())
     }
 
     /// Of the link that would be asked first, even if all are down.
@@ -171,8 +144,13 @@ impl Router {
             .unwrap_or(Price(0.0))
     }
 
+    /// `None` for what is no link of the settings.
+    pub fn health_of(&self, link: LinkId) -> Option<&Health> {
+        self.links.get(link.0).map(|link| &link.health)
+    }
+
     /// A body has broken off or stalled.
     pub(super) fn blame(&self, link: LinkId) {
-        self.links.get(link.0).inspect(|link| link.note(true));
+        self.health_of(link).inspect(|health| health.note(true));
     }
 }

@@ -161,6 +161,12 @@ impl Supply {
         }
     }
 
+    /// Likewise, as much of it as the window takes.
+    pub fn read_all(mut self) {
+        self.is_predicted = true;
+        self.read_ahead(self.current);
+    }
+
     /// The viewer has left in the middle of its response. What was brought for it loses its protection.
     pub fn abandon(&mut self) {
         let store = &self.router.store;

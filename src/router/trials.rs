@@ -85,7 +85,7 @@ impl Trial {
 
     async fn router(rig: &Rig, origin: &Arc<Origin>, settings: &Settings) -> Arc<Router> {
         let (store, metrics) = rig.start().await;
-        Router::new(settings, [origin.clone() as Arc<dyn Upstream>], None, store, metrics)
+        Router::new(settings, [Some(origin.clone() as Arc<dyn Upstream>)], None, store, metrics)
     }
 
     fn slow_down(&self, disk: usize, latency: Duration) {

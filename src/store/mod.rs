@@ -377,7 +377,7 @@ impl Store {
 
     /// Forgets an object that has been purged, and tells whether it is still there.
     fn unless_banned(&self, object: &Object) -> bool {
-        let is_banned = self.bans.read().cover(&object.name, object.version());
+        let is_banned = self.is_purged(&object.name, object.version());
         if is_banned {
             self.forget(object);
         }

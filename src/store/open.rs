@@ -59,7 +59,9 @@ fn warn_of_a_small_index(settings: &Settings, budget: &Budget, all_bytes: u64) {
 }
 
 fn admission_for(settings: &Settings, budget: &Budget, bytes: u64) -> Admission {
-    let prices: Vec<_> = settings.links.iter().map(|link| Price(link.price.paid())).collect();
+    let producers = settings.ndn.is_on().then_some(settings.ndn.producer_price.0);
+    let prices: Vec<_> =
+        settings.links.iter().map(|link| link.price.paid()).chain(producers).map(Price).collect();
     let runs = budget.popularity_bytes / Capacity::ram_per_run(settings.admission.policy).max(1);
     Admission::new(&settings.admission, &prices, Capacity { bytes, runs })
 }

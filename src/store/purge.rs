@@ -2,9 +2,9 @@
 
 use futures_util::future::join_all;
 
-use super::Store;
 use super::bans::Ban;
 use super::disk::Disk;
+use super::{SequenceNo, Store};
 use crate::name::Name;
 
 /// The purge holds while the router runs, and no longer.
@@ -23,6 +23,11 @@ impl Store {
         }
         drop(bans);
         self.forget_name(name);
+    }
+
+    /// Whether a purge covers what was asked for at `version`.
+    pub fn is_purged(&self, name: &Name, version: SequenceNo) -> bool {
+        self.bans.read().cover(name, version)
     }
 
     /// Returns once the purge would survive a loss of power.

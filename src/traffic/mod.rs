@@ -3,6 +3,7 @@
 mod content;
 pub mod load;
 pub mod origin;
+pub mod producer;
 mod progress;
 pub mod titles;
 

@@ -32,7 +32,7 @@ pub struct Catalog {
 }
 
 pub struct Origin {
-    catalog: Catalog,
+    pub(super) catalog: Catalog,
     pub requests: AtomicU64,
     pub body_bytes: AtomicU64,
 }

@@ -4,5 +4,5 @@ import globals from 'globals'
 export default [
   js.configs.recommended,
   { files: ['player.js'], languageOptions: { globals: { ...globals.browser, Hls: 'readonly' } } },
-  { files: ['cache-tests.js'], languageOptions: { globals: globals.node } }
+  { files: ['cache-tests.js', 'ndn.js'], languageOptions: { globals: globals.node } }
 ]

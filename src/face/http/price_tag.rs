@@ -3,21 +3,16 @@
 use http::{HeaderMap, HeaderName};
 
 use super::headers;
-use crate::config::{Amount, LinkPrice};
+use crate::config::LinkPrice;
 use crate::policy::Price;
 
 pub const HEADER: HeaderName = HeaderName::from_static("forebay-price");
 
-/// The price of a response that came over a link. Its tag is taken off, and is believed only if the link is tagged.
+/// The price of a response that came over a link. Its tag is taken off.
 pub fn take(response: &mut HeaderMap, link: LinkPrice) -> Price {
     let tag = headers::text(response, HEADER).and_then(|tag| tag.parse().ok());
     response.remove(HEADER);
-    Price(match link {
-        LinkPrice::Fixed(price) => price.0,
-        LinkPrice::Tagged => {
-            tag.filter(|tag| (0.0..=Amount::MAX.0).contains(tag)).map_or(LinkPrice::USUAL.0, f64::abs)
-        }
-    })
+    Price(link.of_answer(tag))
 }
 
 pub fn add(response: &mut HeaderMap, price: Price) {
@@ -27,6 +22,7 @@ pub fn add(response: &mut HeaderMap, price: Price) {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::config::Amount;
 
     #[test]
     fn only_a_sane_tag_on_a_tagged_link_counts_and_none_stays_on() {

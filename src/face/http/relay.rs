@@ -29,7 +29,10 @@ impl Server {
         if method.is_safe() {
             headers.remove(header::CONTENT_LENGTH);
         }
-        let send = |link: LinkId| self.upstreams[link.0].client.send(method.clone(), target, headers.clone());
+        let send = |link: LinkId| {
+            let upstream = self.upstreams[link.0].as_ref().ok_or(Failure::NoRoute);
+            async { upstream?.client.send(method.clone(), target, headers.clone()).await }
+        };
         let way = Way { may_repeat: method.is_safe(), ..viewer.target.route.id.into() };
         let (answer, _) = self.router.over_links(way, send, |answer| is_failure(answer.status())).await?;
         Ok(self.relayed(viewer, answer, status))
@@ -46,8 +49,8 @@ impl Server {
         } else {
             let mut body = Some(body);
             let send = |link: LinkId| {
-                let upload = body.take().map(|body| {
-                    self.upstreams[link.0].client.upload(method.clone(), target, viewer.own_headers(), body)
+                let upload = body.take().zip(self.upstreams[link.0].as_ref()).map(|(body, upstream)| {
+                    upstream.client.upload(method.clone(), target, viewer.own_headers(), body)
                 });
                 async { upload.ok_or(Failure::Broken)?.await }
             };

@@ -6,7 +6,6 @@ use std::time::Instant;
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
 use hyper::body::Incoming;
-use ipnet::IpNet;
 
 use super::access_log::{AccessLog, Logged};
 use super::body::{Body, text_response};
@@ -21,7 +20,7 @@ use super::upstream::HttpUpstream;
 use super::viewer::{Client, Viewer};
 use super::wire::{Pace, Peer};
 use super::{headers, multipart};
-use crate::config::Settings;
+use crate::config::{Network, Settings};
 use crate::metrics::{StatusClass, Tier};
 use crate::name::Span;
 use crate::router::{Asker, Cause, Failure, Found, Located, Path, Reader, Request, Router, Wanted};
@@ -33,12 +32,12 @@ const MAX_RESTARTS: usize = 2;
 pub struct Server {
     pub router: Arc<Router>,
     pub routes: Routes,
-    /// By `LinkId`.
-    pub(super) upstreams: Vec<Arc<HttpUpstream>>,
+    /// By `LinkId`; `None` for an NDN link.
+    pub(super) upstreams: Vec<Option<Arc<HttpUpstream>>>,
     pub(super) foresight: Foresight,
     pub members: Option<Arc<Members>>,
-    trusted_proxies: Vec<IpNet>,
-    trusted_routers: Vec<IpNet>,
+    trusted_proxies: Vec<Network>,
+    trusted_routers: Vec<Network>,
     access_log: Option<AccessLog>,
 }
 
@@ -49,20 +48,18 @@ impl Server {
     pub fn new(
         settings: &Settings,
         router: Arc<Router>,
-        upstreams: Vec<Arc<HttpUpstream>>,
+        upstreams: Vec<Option<Arc<HttpUpstream>>>,
         members: Option<Arc<Members>>,
         access_log: Option<AccessLog>,
     ) -> Arc<Self> {
-        let [trusted_proxies, trusted_routers] = [&settings.http.trusted_proxies, &settings.network.trusted]
-            .map(|networks| networks.iter().map(|network| network.0).collect());
         Arc::new(Self {
             router,
             routes: Routes::new(&settings.routes),
             upstreams,
             foresight: Foresight::new(settings),
             members,
-            trusted_proxies,
-            trusted_routers,
+            trusted_proxies: settings.http.trusted_proxies.clone(),
+            trusted_routers: settings.network.trusted.clone(),
             access_log,
         })
     }
@@ -101,8 +98,7 @@ impl Server {
             Err((status, why)) => return refuse(status, why),
         };
         let address = peer.address.ip();
-        let is_in =
-            |networks: &[IpNet]| is_member || networks.iter().any(|network| network.contains(&address));
+        let is_in = |networks| is_member || Network::any_has(networks, address);
         let (is_trusted_proxy, gets_tags) = (is_in(&self.trusted_proxies), is_in(&self.trusted_routers));
         let cause = if is_member { members::cause_of(&request.headers) } else { Cause::Viewer };
         let client = Client { address, is_tls: peer.is_tls, is_trusted_proxy, is_member, gets_tags };

@@ -20,7 +20,7 @@ use crate::name::Span;
 use crate::traffic::content::{ETAG_PREFIX, Video};
 
 /// How long a server may stay silent.
-const PATIENCE: Duration = Duration::from_secs(30);
+pub const PATIENCE: Duration = Duration::from_secs(30);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Fault {
@@ -31,11 +31,11 @@ pub enum Fault {
     Failed(String),
 }
 
-fn failed(doing: &str, error: &(dyn std::error::Error + 'static)) -> Fault {
+pub fn failed(doing: &str, error: &(dyn std::error::Error + 'static)) -> Fault {
     Fault::Failed(format!("{doing}: {}", root_cause(error)))
 }
 
-fn silent<Elapsed>(_: Elapsed) -> Fault {
+pub fn silent<Elapsed>(_: Elapsed) -> Fault {
     Fault::Failed(format!("the server was silent for {} s", PATIENCE.as_secs()))
 }
 

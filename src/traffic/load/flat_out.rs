@@ -12,8 +12,9 @@ use tokio::time::Instant;
 
 use super::Run;
 use super::client::{Client, Fault};
+use super::consumer::Consumer;
 use super::presentation::Presentation;
-use super::targets::Target;
+use super::targets::{Target, Targets};
 
 const READ_BYTES: usize = 256 << 10;
 
@@ -28,14 +29,17 @@ pub async fn run(run: &Arc<Run>, connections: usize, once: bool) {
     for _ in 0..connections {
         let (run, next_rank, mut random) = (run.clone(), next_rank.clone(), SmallRng::from_rng(&mut seeds));
         clients.spawn(async move {
-            let mut client = Client::new(&run, READ_BYTES);
-            let draw = |random: &mut _| {
-                if once { next_rank.fetch_add(1, Relaxed) } else { run.popularity.draw(random) }
-            };
-            while let Some(target) = run.targets.get(draw(&mut random)) {
-                let outcome = match target.is_manifest() {
-                    true => download_title(&run, &target, (!once).then_some(&mut random)).await,
-                    false => download(&mut client, &target).await,
+            let (mut client, mut consumer) = (Client::new(&run, READ_BYTES), Consumer::new(&run.tally));
+            loop {
+                let rank =
+                    if once { next_rank.fetch_add(1, Relaxed) } else { run.popularity.draw(&mut random) };
+                let outcome = match (&run.targets, run.targets.get(rank)) {
+                    (Targets::Ndn(names), _) if rank < names.count() => consumer.fetch(names, rank).await,
+                    (_, Some(title)) if title.is_manifest() => {
+                        download_title(&run, &title, (!once).then_some(&mut random)).await
+                    }
+                    (_, Some(target)) => download(&mut client, &target).await,
+                    (_, None) => break,
                 };
                 run.tally.count_outcome(&outcome);
                 if outcome.is_err() {

@@ -2,6 +2,7 @@
 
 mod adaptive;
 mod client;
+mod consumer;
 mod flat_out;
 mod player;
 mod presentation;
@@ -15,6 +16,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+pub use consumer::Names;
 pub use report::Report;
 pub use targets::{Format, Targets};
 pub use viewer::Audience;

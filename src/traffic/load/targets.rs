@@ -6,11 +6,12 @@ use http::uri::{Authority, PathAndQuery};
 use rand::{Rng, RngExt};
 use rand_distr::{Distribution, Zipf};
 
+use super::consumer::Names;
 use crate::config::{HttpUrl, text};
 use crate::face::http::encode_typed;
 use crate::traffic::content::Video;
 
-const MAX_LIST_BYTES: u64 = 256 << 20;
+pub const MAX_LIST_BYTES: u64 = 256 << 20;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Target {
@@ -40,9 +41,14 @@ pub enum Format {
 
 pub enum Targets {
     /// The first `videos` of the synthetic catalog, whose bytes are known.
-    Catalog { server: HttpUrl, videos: u64, format: Format },
+    Catalog {
+        server: HttpUrl,
+        videos: u64,
+        format: Format,
+    },
     /// Not empty. The first is the most popular.
     List(Vec<Target>),
+    Ndn(Names),
 }
 
 impl Targets {
@@ -58,6 +64,7 @@ impl Targets {
         match self {
             Self::Catalog { videos, .. } => *videos,
             Self::List(list) => list.len() as u64,
+            Self::Ndn(names) => names.count(),
         }
     }
 
@@ -72,6 +79,7 @@ impl Targets {
                 on_server(server, &path).filter(|_| rank < *videos)
             }
             Self::List(list) => list.get(rank as usize).cloned(),
+            Self::Ndn(_) => None,
         }
     }
 }

@@ -7,6 +7,7 @@ mod kernel;
 mod message;
 mod nginx;
 mod origin;
+pub mod peer;
 mod process;
 mod video;
 mod viewer;

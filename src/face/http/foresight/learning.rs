@@ -13,6 +13,7 @@ use crate::face::http::server::Server;
 use crate::face::http::viewer::Viewer;
 use crate::manifest::{MAX_BYTES, Manifest, Reference, Segment};
 use crate::metrics::Predictor;
+use crate::name::PacketName;
 use crate::router::prediction::Listed;
 use crate::router::{Cause, Located};
 use crate::store::Role;
@@ -118,8 +119,8 @@ impl Server {
 
     /// Viewers who were watching before a restart do not ask for their manifests again. SoV has those.
     pub async fn relearn(self: Arc<Self>) {
-        for object in self.router.store.objects_once_warm().await.into_iter().filter(|_| self.foresight.is_on)
-        {
+        let objects = self.router.store.objects_once_warm().await.into_iter();
+        for object in objects.filter(|object| self.foresight.is_on && !PacketName::is_pack(&object.name)) {
             let (name, target) = (object.name.base(), routes::target_in(&object.name));
             let host = String::from_utf8_lossy(&name[..name.len() - target.len()]);
             let (status, headers) = attributes::decode(&object.description().attributes);

@@ -51,16 +51,16 @@ pub struct Target {
 pub struct Routes {
     routes: Vec<Arc<Route>>,
     hosts: BTreeSet<String>,
-    fib: Fib,
+    fib: Fib<RouteId>,
     /// The same routes as some origin might read their paths; only if any of them needs a token.
-    loose_fib: Option<Fib>,
+    loose_fib: Option<Fib<RouteId>>,
 }
 
 impl Routes {
     pub fn new(settings: &[RouteSettings]) -> Self {
         let fib_of = |spell: fn(&str) -> Vec<u8>| {
             let mut fib = Fib::default();
-            for (at, route) in settings.iter().enumerate() {
+            for (at, route) in settings.iter().enumerate().filter(|(_, route)| !route.is_ndn_only) {
                 let prefix = [route.host.as_bytes(), &spell(&route.prefix)].concat();
                 route.suffixes().for_each(|suffix| fib.add(prefix.clone(), spell(suffix), RouteId(at)));
             }
@@ -167,7 +167,7 @@ impl Routes {
         other(&loose).is_some() || shorter.any(|other| !other.settings.suffix.is_empty())
     }
 
-    fn route_in(&self, fib: &Fib, host: &str, path: &[u8]) -> Option<&Arc<Route>> {
+    fn route_in(&self, fib: &Fib<RouteId>, host: &str, path: &[u8]) -> Option<&Arc<Route>> {
         let route = self.hosts_for(Some(host)).find_map(|host| fib.route_for(&under_host(host, path)))?;
         Some(&self.routes[route.0])
     }

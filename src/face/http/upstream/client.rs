@@ -20,7 +20,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, Sleep};
 
 use super::connector::{Connector, root_cause};
-use crate::config::{Invalid, LinkPrice, LinkSettings};
+use crate::config::{HttpLink, Invalid, LinkPrice};
 use crate::face::http::wire::tls;
 use crate::face::http::{headers, price_tag};
 use crate::metrics::LinkMetrics;
@@ -48,7 +48,7 @@ enum Upload {
 }
 
 struct Meter {
-    link: LinkSettings,
+    link: HttpLink,
     metrics: LinkMetrics,
     last_logged: Mutex<Option<Instant>>,
     untagged: Once,
@@ -86,7 +86,7 @@ fn new_pool(connector: &HttpsConnector<Connector>) -> (Pool, Instant) {
 }
 
 impl Client {
-    pub fn new(link: LinkSettings, metrics: LinkMetrics) -> Result<Self, Invalid> {
+    pub fn new(link: HttpLink, metrics: LinkMetrics) -> Result<Self, Invalid> {
         let config = tls::client(&link).map_err(|problem| Invalid::new("ca", problem))?;
         let mut builder = HttpsConnectorBuilder::new().with_tls_config(config).https_or_http();
         if let Some(name) = &link.server_name {
@@ -111,7 +111,7 @@ impl Client {
         pool.0.request(request)
     }
 
-    pub fn link(&self) -> &LinkSettings {
+    pub fn link(&self) -> &HttpLink {
         &self.meter.link
     }
 

@@ -21,7 +21,7 @@ use super::caching::freshness::Exchange;
 use super::caching::{attributes, conditions, range, vary};
 use super::viewer::Viewer;
 use super::{members, routes};
-use crate::config::{Invalid, LinkSettings};
+use crate::config::{HttpLink, Invalid};
 use crate::metrics::LinkMetrics;
 use crate::name::Span;
 use crate::router::{Ask, Failure, Purpose, Reply, Upstream};
@@ -61,12 +61,12 @@ impl Upstream for HttpUpstream {
 
 impl HttpUpstream {
     /// An error's key is within the link's section.
-    pub fn new(link: LinkSettings, metrics: LinkMetrics) -> Result<Self, Invalid> {
+    pub fn new(link: HttpLink, metrics: LinkMetrics) -> Result<Self, Invalid> {
         Ok(Self { client: Client::new(link, metrics)?, secret: None })
     }
 
     pub(super) fn of_member(
-        link: LinkSettings,
+        link: HttpLink,
         metrics: LinkMetrics,
         secret: HeaderValue,
     ) -> Result<Self, Invalid> {

@@ -11,7 +11,7 @@ use rustls::sign::CertifiedKey;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio_rustls::TlsAcceptor;
 
-use crate::config::{CertificateSettings, Invalid, LinkSettings, text};
+use crate::config::{CertificateSettings, HttpLink, Invalid, text};
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
 
@@ -61,7 +61,7 @@ impl ResolvesServerCert for ByName {
 }
 
 /// Trusts the link's `ca` if it has one, and otherwise what the system trusts.
-pub fn client(link: &LinkSettings) -> Result<ClientConfig, String> {
+pub fn client(link: &HttpLink) -> Result<ClientConfig, String> {
     let mut roots = RootCertStore::empty();
     if link.url.is_https {
         roots.add_parsable_certificates(match &link.ca {

@@ -1,0 +1,76 @@
+//! The way of Data and of a Nack: only from a face that was asked, on its link's bill, and to all who wait.
+
+use bytes::Bytes;
+use tokio::time::Instant;
+
+use super::face::Face;
+use super::forwarder::{Forwarder, question_of};
+use crate::config::LinkPrice;
+use crate::metrics::{Dropped, Tier};
+use crate::name::PacketName;
+use crate::packet::name::METADATA;
+use crate::packet::{Data, Headers, Interest, NameRef, Reason};
+use crate::policy::Price;
+use crate::router::{Answered, Arrival, Served};
+
+impl Forwarder {
+    pub(super) fn take_data(&self, face: &Face, data: &Data, headers: Headers) -> Result<(), Dropped> {
+        let answered = self.router.interests().answer(face.id, data, Instant::now());
+        let version = answered.iter().map(|entry| entry.version).min().ok_or(Dropped::Unsolicited)?;
+        let price = self.bill(face, data, headers.price);
+        self.router.health_of(face.link.id).inspect(|health| health.note(false));
+        for silent in answered.iter().flat_map(|entry| &entry.silent).filter_map(|id| self.faces.get(id)) {
+            silent.link.metrics.errors.inc();
+            self.router.health_of(silent.link.id).inspect(|health| health.note(true));
+        }
+
+        let is_scoped = ["localhost", "localhop"].iter().any(|scope| data.name.starts_with_word(scope));
+        if !headers.forbids_caching && !is_scoped {
+            let (bytes, freshness, last_segment) = (data.wire, data.freshness, data.last_segment());
+            let arrival = Arrival { bytes, freshness, last_segment, price, version };
+            names_for(data, &answered).for_each(|name| self.router.keep_packet(&name, arrival));
+        }
+        // A copy, or a viewer who does not read would hold all that came with it.
+        let packet =
+            Served { pieces: [Bytes::copy_from_slice(data.wire), Bytes::new()], tier: Tier::Upstream, price };
+        for waiter in answered.iter().flat_map(|entry| &entry.waiters) {
+            waiter.asked.answer(&packet, headers.forbids_caching);
+        }
+        Ok(())
+    }
+
+    pub(super) fn take_nack(&self, face: &Face, interest: &Interest, reason: Reason) -> Result<(), Dropped> {
+        let nonce = interest.nonce.ok_or(Dropped::Unsolicited)?;
+        let was_asked =
+            self.router.interests().refused(face.id, question_of(interest), nonce, reason, Instant::now());
+        was_asked.then(|| face.link.metrics.errors.inc()).ok_or(Dropped::Unsolicited)
+    }
+
+    fn bill(&self, Face { link, .. }: &Face, data: &Data, tag: Option<f64>) -> Price {
+        if link.price == LinkPrice::Tagged && tag.is_none() {
+            link.untagged.call_once(|| {
+                tracing::warn!(
+                    link = link.name,
+                    "Data has no price tag, and counts as 1; is this router in the other's network.trusted?"
+                );
+            });
+        }
+        let price = link.price.of_answer(tag);
+        link.metrics.bill.received(data.wire.len(), link.price.paid());
+        self.router.metrics.savings.fetched(data.wire.len(), price);
+        Price(price)
+    }
+}
+
+/// A packet is kept under its own name, and as the answer to a prefix. That is only the longest name that it was
+/// asked by, since it may have met a shorter one by chance; and its metadata prefix, however it was asked for.
+fn names_for(data: &Data, answered: &[Answered]) -> impl Iterator<Item = PacketName> {
+    let asked_bytes = answered.iter().map(|entry| entry.question.name.len()).max();
+    let stands_for = move |prefix: &NameRef| {
+        let is_metadata = prefix.split_last().is_some_and(|(_, last)| last.wire == METADATA);
+        *prefix != data.name && (is_metadata || Some(prefix.bytes().len()) == asked_bytes)
+    };
+    let was_prefix = asked_bytes < Some(data.name.bytes().len());
+    let prefixes = data.name.prefixes().take_while(move |_| was_prefix).filter(stands_for);
+    PacketName::of(data.name).into_iter().chain(prefixes.filter_map(PacketName::answer_to))
+}

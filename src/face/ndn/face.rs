@@ -1,0 +1,80 @@
+//! One peer as the forwarder knows it, and all that is sent to it.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Once};
+
+use bytes::Bytes;
+
+use super::wire::Outbox;
+use crate::config::LinkPrice;
+use crate::metrics::{Dropped, LinkMetrics, Metrics, PacketKind};
+use crate::packet::{Headers, Reason};
+use crate::policy::Price;
+use crate::router::{FaceId, LinkId};
+
+/// Whose bill a face's Data goes on: a link of the settings, or the one that stands for all registered producers.
+pub struct Link {
+    pub id: LinkId,
+    pub name: String,
+    pub price: LinkPrice,
+    pub metrics: LinkMetrics,
+    pub untagged: Once,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Rights {
+    /// It is a program on this machine, and so within the scope of `/localhost`.
+    pub is_local: bool,
+    pub may_register: bool,
+    pub gets_tags: bool,
+}
+
+pub struct Face {
+    pub id: FaceId,
+    pub rights: Rights,
+    pub link: Arc<Link>,
+    /// The weight of its Interests that wait.
+    pub pending: AtomicUsize,
+    /// Without any, it has never been sent an Interest.
+    pub has_had_routes: AtomicBool,
+    outbox: Arc<Outbox>,
+    metrics: Arc<Metrics>,
+}
+
+impl Face {
+    pub fn new(outbox: Arc<Outbox>, rights: Rights, link: Arc<Link>, metrics: Arc<Metrics>) -> Arc<Self> {
+        // NFD keeps lower numbers for itself, and some clients know that.
+        static NEXT: AtomicU64 = AtomicU64::new(256);
+        Arc::new(Self {
+            id: FaceId(NEXT.fetch_add(1, Relaxed)),
+            rights,
+            link,
+            pending: 0.into(),
+            has_had_routes: false.into(),
+            outbox,
+            metrics,
+        })
+    }
+
+    pub fn send_interest(&self, interest: Vec<u8>) -> bool {
+        self.count(PacketKind::Interest, self.outbox.ask(interest))
+    }
+
+    /// The price is left out unless the face is told prices.
+    pub fn send_data(&self, [first, second]: [Bytes; 2], headers: Headers, price: Option<Price>) -> bool {
+        let price = price.filter(|_| self.rights.gets_tags).map(|price| price.0);
+        let head = Headers { price, ..headers }.write(first.len() + second.len());
+        self.count(PacketKind::Data, self.outbox.send([head.into(), first, second]))
+    }
+
+    pub fn send_nack(&self, interest: Bytes, token: &[u8], reason: Reason) {
+        let head = Headers { token, nack: Some(reason), ..Headers::default() }.write(interest.len());
+        self.count(PacketKind::Nack, self.outbox.send([head.into(), interest, Bytes::new()]));
+    }
+
+    fn count(&self, kind: PacketKind, was_sent: bool) -> bool {
+        let ndn = &self.metrics.ndn;
+        if was_sent { &ndn.sent[kind] } else { &ndn.dropped[Dropped::QueueFull] }.inc();
+        was_sent
+    }
+}

@@ -1,0 +1,90 @@
+//! Publishes HTTP routes under NDN prefixes. Packets are made from the HTTP object as they are asked for, so both
+//! kinds of viewer share one stored copy. No Interest under such a prefix reaches a producer.
+
+mod cursor;
+mod names;
+
+use std::sync::Arc;
+
+use hashlink::LinkedHashMap;
+use http::uri::PathAndQuery;
+use tokio::sync::mpsc::UnboundedSender;
+
+use self::cursor::{Cursor, Order};
+use self::names::{Part, Wanted};
+use super::pending::Pending;
+use crate::config::RouteSettings;
+use crate::face::http::Server;
+use crate::packet::{Interest, NameBuf, NameRef, Reason};
+use crate::router::{Asked, Fib};
+
+/// For each face. The one that has rested longest gives way.
+const MAX_CURSORS: usize = 64;
+
+pub struct Gateway {
+    fib: Fib<Arc<Site>>,
+    http: Arc<Server>,
+}
+
+struct Site {
+    ndn_prefix: NameBuf,
+    host: String,
+    path_prefix: String,
+}
+
+/// One face's ways through objects, by the object's name and the segment that comes next. Nothing else tells one
+/// viewer on a face from another.
+#[derive(Default)]
+pub struct Cursors(LinkedHashMap<(NameBuf, u64), UnboundedSender<Order>>);
+
+impl Gateway {
+    pub fn new(routes: &[RouteSettings], http: Arc<Server>) -> Self {
+        let mut fib = Fib::default();
+        for (route, prefix) in routes.iter().filter_map(|route| Some((route, route.ndn_prefix.as_ref()?))) {
+            let site = Site {
+                ndn_prefix: prefix.0.clone(),
+                host: route.host.clone(),
+                path_prefix: route.prefix.clone(),
+            };
+            fib.add(prefix.0.as_name().bytes().into(), Vec::new(), Arc::new(site));
+        }
+        Self { fib, http }
+    }
+
+    pub fn covers(&self, name: NameRef) -> bool {
+        self.fib.matching(name.bytes()).next().is_some()
+    }
+
+    pub fn ask(&self, Cursors(cursors): &mut Cursors, interest: &Interest, pending: Pending) {
+        let Some((wanted, site, path)) = self.understand(interest) else {
+            return pending.refuse(Reason::NoRoute);
+        };
+        let (now, next) = match wanted.part {
+            Part::Metadata { .. } => (0, 0),
+            Part::Segment { number, .. } => (number, number.saturating_add(1)),
+        };
+        let (mut key, mut order) = ((wanted.object.to_buf(), now), Order { part: wanted.part, pending });
+        // The orders that wait are bounded, since each is a pending Interest.
+        let orders = loop {
+            let orders = cursors.remove(&key).unwrap_or_else(|| {
+                Cursor::start(self.http.clone(), site.host.clone(), path.clone(), key.0.clone())
+            });
+            match orders.send(order) {
+                Ok(()) => break orders,
+                Err(of_an_ended_cursor) => order = of_an_ended_cursor.0,
+            }
+        };
+        key.1 = next;
+        cursors.insert(key, orders);
+        if cursors.len() > MAX_CURSORS {
+            cursors.pop_front();
+        }
+    }
+
+    fn understand<'a>(&self, interest: &Interest<'a>) -> Option<(Wanted<'a>, &Site, PathAndQuery)> {
+        let wanted = Wanted::by(interest)?;
+        let (_, site) = self.fib.matching(wanted.object.bytes()).next()?;
+        let path = names::path_of(&site.path_prefix, wanted.object.after(site.ndn_prefix.as_name())?)?;
+        Some((wanted, site, path))
+    }
+}

@@ -1,0 +1,199 @@
+//! Accepts peers, up to a limit. Over UDP, each address that is trusted is a peer from its first datagram on.
+
+use std::collections::HashMap;
+use std::fs::{self, Permissions};
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use socket2::{Domain, Type};
+use tokio::net::{TcpListener, UdpSocket, UnixListener};
+use tokio::sync::{Semaphore, mpsc};
+use tokio::task::JoinSet;
+
+use super::connection::Connection;
+use super::transport::{Transport, UDP_BUFFER_BYTES};
+use crate::config::{Address, NdnAddress, NdnSettings, Network};
+use crate::metrics::Dropped;
+use crate::packet::MAX_FRAME_BYTES;
+
+const BACKLOG: i32 = 4096;
+
+/// For UDP peers, and for TCP peers that are not trusted.
+const IDLE_LIMIT: Duration = Duration::from_secs(600);
+
+/// Datagrams that wait for one peer's task.
+const MAX_DATAGRAMS: usize = 256;
+
+/// Who is let in, and what serves them.
+pub trait Gate: Send + Sync + 'static {
+    fn settings(&self) -> &NdnSettings;
+    fn count_drop(&self, dropped: Dropped);
+    /// A peer on a Unix socket has no address.
+    fn serve(
+        self: Arc<Self>,
+        connection: Connection,
+        peer: Option<IpAddr>,
+    ) -> impl Future<Output = ()> + Send + 'static;
+}
+
+/// Removes its file when it goes.
+struct SocketFile(PathBuf);
+
+impl Drop for SocketFile {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.0);
+    }
+}
+
+enum Socket {
+    Unix { listener: UnixListener, _file: SocketFile },
+    Tcp(TcpListener),
+    Udp(Arc<UdpSocket>),
+}
+
+pub struct Listeners {
+    sockets: Vec<Socket>,
+    /// With the ports that the kernel chose for port 0.
+    pub addresses: Vec<NdnAddress>,
+}
+
+impl Listeners {
+    pub fn bind(addresses: &[NdnAddress]) -> io::Result<Self> {
+        let has_ipv4 = addresses.iter().any(|it| it.to_string().contains("://0.0.0.0:"));
+        let bind = |address: &NdnAddress| match address {
+            NdnAddress::Unix(path) => Ok((address.clone(), bind_unix(path)?)),
+            NdnAddress::Tcp(host) => {
+                let socket = bind_ip(host, Type::STREAM, has_ipv4)?;
+                socket.listen(BACKLOG)?;
+                let listener = TcpListener::from_std(socket.into())?;
+                Ok((NdnAddress::Tcp(listener.local_addr()?.to_string()), Socket::Tcp(listener)))
+            }
+            NdnAddress::Udp(host) => {
+                let socket = UdpSocket::from_std(bind_ip(host, Type::DGRAM, has_ipv4)?.into())?;
+                Ok((NdnAddress::Udp(socket.local_addr()?.to_string()), Socket::Udp(socket.into())))
+            }
+        };
+        let bound = addresses.iter().map(|address| {
+            bind(address)
+                .map_err(|cause: io::Error| io::Error::other(format!("cannot listen on {address}: {cause}")))
+        });
+        let (addresses, sockets) = bound.collect::<Result<_, _>>()?;
+        Ok(Self { sockets, addresses })
+    }
+
+    /// Ends only if there is no socket. Dropping it closes every connection.
+    pub async fn serve(self, gate: Arc<impl Gate>) {
+        let places = Arc::new(Semaphore::new(gate.settings().max_faces.0));
+        let peers = || Peers { gate: gate.clone(), places: places.clone(), tasks: JoinSet::new() };
+        let sockets = self.sockets.iter().map(|socket| peers().accept(socket));
+        futures_util::future::join_all(sockets).await;
+    }
+}
+
+/// A socket that a killed process has left is replaced. Nothing else is.
+fn bind_unix(path: &Path) -> io::Result<Socket> {
+    let is_socket = fs::symlink_metadata(path).is_ok_and(|it| it.file_type().is_socket());
+    let is_refused = |error: io::Error| error.kind() == io::ErrorKind::ConnectionRefused;
+    if is_socket && std::os::unix::net::UnixStream::connect(path).is_err_and(is_refused) {
+        fs::remove_file(path)?;
+    }
+    path.parent().map(fs::create_dir_all).transpose()?;
+    let socket = Socket::Unix { listener: UnixListener::bind(path)?, _file: SocketFile(path.into()) };
+    // As with NFD, the directory decides who may connect.
+    fs::set_permissions(path, Permissions::from_mode(0o666))?;
+    Ok(socket)
+}
+
+fn bind_ip(host: &str, kind: Type, has_ipv4: bool) -> io::Result<socket2::Socket> {
+    let Address(address) = host.parse().map_err(io::Error::other::<String>)?;
+    let socket = socket2::Socket::new(Domain::for_address(address), kind.nonblocking(), None)?;
+    if kind == Type::STREAM {
+        socket.set_reuse_address(true)
+    } else {
+        socket.set_recv_buffer_size(UDP_BUFFER_BYTES)
+    }?;
+    if address.is_ipv6() && has_ipv4 {
+        socket.set_only_v6(true)?;
+    }
+    socket.bind(&address.into()).map(|()| socket)
+}
+
+/// Those of one socket.
+struct Peers<G> {
+    gate: Arc<G>,
+    places: Arc<Semaphore>,
+    tasks: JoinSet<()>,
+}
+
+impl<G: Gate> Peers<G> {
+    async fn accept(mut self, socket: &Socket) {
+        loop {
+            let outcome = match socket {
+                Socket::Unix { listener, .. } => {
+                    listener.accept().await.map(|it| self.add(Transport::Unix(it.0), None))
+                }
+                Socket::Tcp(listener) => {
+                    let accepted = listener.accept().await;
+                    accepted
+                        .map(|(stream, peer)| _ = Transport::tcp(stream).map(|it| self.add(it, Some(peer))))
+                }
+                Socket::Udp(socket) => self.share(socket).await,
+            };
+            // Most likely there are no descriptors left, and trying again at once would spin.
+            if let Err(error) = outcome {
+                tracing::warn!("cannot accept an NDN peer: {error}");
+                tokio::time::sleep(Duration::from_millis(250)).await;
+            }
+        }
+    }
+
+    fn is_trusted(&self, peer: SocketAddr) -> bool {
+        Network::any_has(&self.gate.settings().trusted, peer.ip().to_canonical())
+    }
+
+    fn add(&mut self, transport: Transport, peer: Option<SocketAddr>) {
+        while self.tasks.try_join_next().is_some() {}
+        let Ok(place) = self.places.clone().try_acquire_owned() else {
+            return self.gate.count_drop(Dropped::TooManyFaces);
+        };
+        let may_idle = transport.is_stream() && peer.is_none_or(|peer| self.is_trusted(peer));
+        let connection = Connection::new(transport, (!may_idle).then_some(IDLE_LIMIT));
+        let serving = self.gate.clone().serve(connection, peer.map(|peer| peer.ip().to_canonical()));
+        self.tasks.spawn(async move {
+            serving.await;
+            drop(place);
+        });
+    }
+
+    /// Hands each datagram to its peer's task.
+    async fn share(&mut self, socket: &Arc<UdpSocket>) -> io::Result<()> {
+        let mut inboxes = HashMap::<SocketAddr, mpsc::Sender<Bytes>>::new();
+        // One byte more shows a datagram that is too large.
+        let mut buffer = vec![0; MAX_FRAME_BYTES + 1];
+        loop {
+            let (bytes, peer) = socket.recv_from(&mut buffer).await?;
+            if !self.is_trusted(peer) {
+                self.gate.count_drop(Dropped::Untrusted);
+                continue;
+            }
+            if inboxes.get(&peer).is_none_or(mpsc::Sender::is_closed) {
+                if inboxes.len() > 2 * self.tasks.len() {
+                    inboxes.retain(|_, inbox| !inbox.is_closed());
+                }
+                let (inbox, datagrams) = mpsc::channel(MAX_DATAGRAMS);
+                inboxes.insert(peer, inbox);
+                self.add(Transport::SharedUdp { socket: socket.clone(), peer, datagrams }, Some(peer));
+            }
+            let sent =
+                inboxes.get(&peer).map(|inbox| inbox.try_send(Bytes::copy_from_slice(&buffer[..bytes])));
+            if let Some(Err(mpsc::error::TrySendError::Full(_))) = sent {
+                self.gate.count_drop(Dropped::QueueFull);
+            }
+        }
+    }
+}

@@ -1,0 +1,31 @@
+//! What only the NDN face counts. Its bytes, links and first bytes are in the metrics that HTTP has too.
+
+use prometheus::{IntCounter, IntGauge};
+
+use super::Declarations;
+use super::labels::{By, Dropped, InterestOutcome, PacketKind};
+
+pub struct NdnMetrics {
+    pub received: By<PacketKind, IntCounter>,
+    pub sent: By<PacketKind, IntCounter>,
+    pub interests: By<InterestOutcome, IntCounter>,
+    pub dropped: By<Dropped, IntCounter>,
+    pub faces: IntGauge,
+    pub routes: IntGauge,
+}
+
+impl NdnMetrics {
+    pub(super) fn new(declare: &Declarations) -> prometheus::Result<Self> {
+        Ok(Self {
+            received: declare.counters("forebay_ndn_received_total", "Well-formed NDN packets received.")?,
+            sent: declare.counters("forebay_ndn_sent_total", "NDN packets sent.")?,
+            interests: declare
+                .counters("forebay_ndn_interests_total", "Interests, by what was done with them.")?,
+            dropped: declare
+                .counters("forebay_ndn_dropped_total", "NDN packets and connections dropped, by reason.")?,
+            faces: declare.gauge("forebay_ndn_faces", "Open NDN faces, those of links included.")?,
+            routes: declare
+                .gauge("forebay_ndn_routes", "Pairs of an NDN prefix and an open face that serves it.")?,
+        })
+    }
+}

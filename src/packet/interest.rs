@@ -1,0 +1,134 @@
+//! An Interest asks for one Data packet by its name.
+
+use std::time::Duration;
+
+use super::name::{NameRef, PARAMETERS_DIGEST};
+use super::tlv::{self, Element, Put};
+use super::{Malformed, digest_of};
+
+const CAN_BE_PREFIX: u32 = 33;
+const MUST_BE_FRESH: u32 = 18;
+const FORWARDING_HINT: u32 = 30;
+const NONCE: u32 = 10;
+const LIFETIME: u32 = 12;
+const HOP_LIMIT: u32 = 34;
+const PARAMETERS: u32 = 36;
+const SIGNATURE_INFO: u32 = 44;
+const SIGNATURE_VALUE: u32 = 46;
+
+const DEFAULT_LIFETIME: Duration = Duration::from_secs(4);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Interest<'a> {
+    pub name: NameRef<'a>,
+    pub can_be_prefix: bool,
+    pub must_be_fresh: bool,
+    pub nonce: Option<u32>,
+    pub lifetime: Duration,
+    pub hop_limit: Option<u8>,
+    pub wire: &'a [u8],
+    hints: &'a [u8],
+    /// From the parameters to the end. It is signed, unlike what comes between the name and this.
+    tail: &'a [u8],
+}
+
+impl<'a> Interest<'a> {
+    pub(super) fn read(Element { value, wire, .. }: Element<'a>) -> Result<Self, Malformed> {
+        let kinds = [
+            tlv::NAME,
+            CAN_BE_PREFIX,
+            MUST_BE_FRESH,
+            FORWARDING_HINT,
+            NONCE,
+            LIFETIME,
+            HOP_LIMIT,
+            PARAMETERS,
+            SIGNATURE_INFO,
+            SIGNATURE_VALUE,
+        ];
+        let [name, can_be_prefix, must_be_fresh, hints, nonce, lifetime, hop_limit, parameters, ..] =
+            tlv::fields(value, kinds)?;
+        let name = NameRef::read(name.map_or(&[], |name| name.value))?;
+        if name.is_empty() {
+            return Err(Malformed("an Interest has no name"));
+        }
+        let tail = parameters.map_or(&[][..], |it| &value[it.wire.as_ptr().addr() - value.as_ptr().addr()..]);
+        let digests = name.components().filter(|it| it.kind == PARAMETERS_DIGEST).map(|it| it.value);
+        if !digests.eq(parameters.map(|_| digest_of([tail])).iter().map(|digest| &digest[..])) {
+            return Err(Malformed("an Interest's name does not have the digest of its parameters"));
+        }
+        let wrong_length = |_| Malformed("a nonce or a hop limit has the wrong length");
+        Ok(Self {
+            name,
+            can_be_prefix: can_be_prefix.is_some(),
+            must_be_fresh: must_be_fresh.is_some(),
+            nonce: nonce
+                .map(|it| it.value.try_into().map(u32::from_be_bytes))
+                .transpose()
+                .map_err(wrong_length)?,
+            lifetime: lifetime
+                .map(Element::number)
+                .transpose()?
+                .map_or(DEFAULT_LIFETIME, Duration::from_millis),
+            hop_limit: hop_limit
+                .map(|it| it.value.try_into().map(u8::from_be_bytes))
+                .transpose()
+                .map_err(wrong_length)?,
+            wire,
+            hints: hints.map_or(&[], |hints| hints.value),
+            tail,
+        })
+    }
+
+    /// Other names by which its producer can be reached.
+    pub fn hints(&self) -> impl Iterator<Item = NameRef<'a>> + use<'a> {
+        let names = tlv::elements(self.hints).map_while(Result::ok).filter(|it| it.kind == tlv::NAME);
+        names.filter_map(|name| NameRef::read(name.value).ok())
+    }
+
+    /// As it goes on: one hop further, and with `nonce` if it has none. All else stays, known or not.
+    pub fn forwarded(&self, nonce: u32) -> Vec<u8> {
+        let whole = tlv::only(self.wire).map_or(&[][..], |it| it.value);
+        let (mut value, mut missing) =
+            (Vec::with_capacity(whole.len() + 6), self.nonce.is_none().then_some(nonce));
+        let mut put_nonce =
+            |value: &mut Vec<u8>| missing.take().map(|it| value.put_element(NONCE, &it.to_be_bytes()));
+        let (mut hop_limit, mut is_past_name) = (self.hop_limit, false);
+        for element in tlv::elements(&whole[..whole.len() - self.tail.len()]).map_while(Result::ok) {
+            is_past_name |= element.kind == tlv::NAME;
+            if is_past_name && matches!(element.kind, LIFETIME | HOP_LIMIT | SIGNATURE_INFO | SIGNATURE_VALUE)
+            {
+                put_nonce(&mut value);
+            }
+            match hop_limit.take_if(|_| element.kind == HOP_LIMIT) {
+                Some(hops) => value.put_element(HOP_LIMIT, &[hops.saturating_sub(1)]),
+                None => value.extend_from_slice(element.wire),
+            }
+        }
+        put_nonce(&mut value);
+        value.extend_from_slice(self.tail);
+        tlv::wrapped(tlv::INTEREST, &value)
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct NewInterest<'a> {
+    pub name: NameRef<'a>,
+    pub can_be_prefix: bool,
+    pub must_be_fresh: bool,
+    pub nonce: u32,
+}
+
+impl NewInterest<'_> {
+    pub fn write(self) -> Vec<u8> {
+        let mut value = Vec::with_capacity(self.name.bytes().len() + 16);
+        value.put_element(tlv::NAME, self.name.bytes());
+        for (kind, is_set) in [(CAN_BE_PREFIX, self.can_be_prefix), (MUST_BE_FRESH, self.must_be_fresh)] {
+            if is_set {
+                value.put_element(kind, &[]);
+            }
+        }
+        value.put_element(NONCE, &self.nonce.to_be_bytes());
+        tlv::wrapped(tlv::INTEREST, &value)
+    }
+}

@@ -1,0 +1,146 @@
+//! NDNLPv2: what one hop tells the next about a packet.
+
+use super::Malformed;
+use super::tlv::{self, Element, Put};
+
+const FRAGMENT: u32 = 80;
+const SEQUENCE: u32 = 81;
+const FRAGMENT_INDEX: u32 = 82;
+const FRAGMENT_COUNT: u32 = 83;
+const PIT_TOKEN: u32 = 98;
+const NACK: u32 = 800;
+const NACK_REASON: u32 = 801;
+const INCOMING_FACE: u32 = 817;
+const CACHE_POLICY: u32 = 820;
+const CACHE_POLICY_TYPE: u32 = 821;
+/// Ours. Its value is the price as decimal text.
+const PRICE: u32 = 956;
+
+const NO_CACHE: u64 = 1;
+
+/// Why an Interest cannot be answered, the mildest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Reason {
+    Congestion = 50,
+    Duplicate = 100,
+    /// Also stands for a reason that is missing or unknown.
+    NoRoute = 150,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Headers<'a> {
+    /// Empty stands for none.
+    pub token: &'a [u8],
+    pub nack: Option<Reason>,
+    pub forbids_caching: bool,
+    pub price: Option<f64>,
+}
+
+impl Headers<'_> {
+    /// What goes before a packet of `packet_bytes`; nothing if there is nothing to tell.
+    pub fn write(self, packet_bytes: usize) -> Vec<u8> {
+        if self == Self::default() {
+            return Vec::new();
+        }
+        let mut fields = Vec::new();
+        if !self.token.is_empty() {
+            fields.put_element(PIT_TOKEN, self.token);
+        }
+        let reason = self.nack.map(|reason| (NACK, NACK_REASON, reason as u64));
+        for (outer, inner, number) in reason.into_iter().chain(self.forbids_caching.then_some((
+            CACHE_POLICY,
+            CACHE_POLICY_TYPE,
+            NO_CACHE,
+        ))) {
+            let mut value = Vec::new();
+            value.put_number(inner, number);
+            fields.put_element(outer, &value);
+        }
+        if let Some(price) = self.price {
+            let text = Some(price.to_string()).filter(|text| text.len() <= 24);
+            fields.put_element(PRICE, text.unwrap_or_else(|| format!("{price:e}")).as_bytes());
+        }
+        fields.put_header(FRAGMENT, packet_bytes);
+        let mut head = Vec::with_capacity(fields.len() + 4);
+        head.put_header(tlv::LINK_PACKET, fields.len() + packet_bytes);
+        head.extend(fields);
+        head
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Fragment {
+    /// The sequence number of its packet's first fragment.
+    pub first: u64,
+    pub index: usize,
+    pub count: usize,
+}
+
+impl Fragment {
+    pub const MAX_COUNT: u64 = 400;
+}
+
+/// What a transport carries at a time: a packet, bare or with headers, or a fragment of one.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Frame<'a> {
+    pub headers: Headers<'a>,
+    pub fragment: Option<Fragment>,
+    /// Empty if it only keeps the link alive.
+    pub payload: &'a [u8],
+}
+
+impl<'a> Frame<'a> {
+    pub fn read(wire: &'a [u8]) -> Result<Self, Malformed> {
+        let (whole, mut headers) = (tlv::only(wire)?, Headers::default());
+        if whole.kind != tlv::LINK_PACKET {
+            return Ok(Self { headers, fragment: None, payload: wire });
+        }
+        let (mut payload, mut sequence, mut index, mut count) = (None, None, 0, 1);
+        for field in tlv::elements(whole.value) {
+            let field = field?;
+            match field.kind {
+                _ if payload.is_some() => return Err(Malformed("a link header follows the packet")),
+                FRAGMENT => payload = Some(field.value),
+                SEQUENCE => sequence = Some(field.number()?),
+                FRAGMENT_INDEX => index = field.number()?,
+                FRAGMENT_COUNT => count = field.number()?,
+                PIT_TOKEN if (1..=32).contains(&field.value.len()) => headers.token = field.value,
+                NACK => {
+                    let told = inner_number(field, NACK_REASON)?;
+                    let known = [Reason::Congestion, Reason::Duplicate]
+                        .into_iter()
+                        .find(|&it| Some(it as u64) == told);
+                    headers.nack = Some(known.unwrap_or(Reason::NoRoute));
+                }
+                CACHE_POLICY => {
+                    headers.forbids_caching = inner_number(field, CACHE_POLICY_TYPE)? == Some(NO_CACHE)
+                }
+                PRICE => {
+                    let price = str::from_utf8(field.value).ok().and_then(|text| text.parse::<f64>().ok());
+                    headers.price = price.filter(|price| price.is_finite());
+                }
+                INCOMING_FACE => {}
+                800..960 if field.kind.is_multiple_of(4) => {}
+                _ => return Err(Malformed("a link header is unknown or invalid, and may not be ignored")),
+            }
+        }
+        let fragment = match (sequence, count) {
+            _ if index >= count || count > Fragment::MAX_COUNT => {
+                return Err(Malformed("a fragment is out of range"));
+            }
+            (_, 1) => None,
+            (None, _) => return Err(Malformed("a fragment has no sequence number")),
+            (Some(own), _) => Some(Fragment {
+                first: own.wrapping_sub(index),
+                index: index as usize,
+                count: count as usize,
+            }),
+        };
+        Ok(Self { headers, fragment, payload: payload.unwrap_or_default() })
+    }
+}
+
+fn inner_number(outer: Element, kind: u32) -> Result<Option<u64>, Malformed> {
+    let [inner] = tlv::fields(outer.value, [kind])?;
+    inner.map(Element::number).transpose()
+}
