@@ -67,6 +67,16 @@ fn a_wrong_setting_is_named_with_its_file_and_what_was_expected() {
         ("[ram]\nsise = '1GiB'", "unknown key `sise`, expected one of `size`"),
         ("[admission]\npolicy = 'best'", "admission.policy: unknown choice `best`, expected"),
         ("[http]\nlisten = ['8080:x']", "http.listen: expected an address"),
+        ("[ndn]\nlisten = '127.0.0.1:6363'", "ndn.listen: expected an address such as unix://"),
+        ("link = [{ url = 'tcp://hub' }]", "ndn.listen: expected an address to go with the NDN link"),
+        (
+            "ndn.listen = 'tcp://[::1]'\nlink = [{ url = 'tcp://hub' }]\nroute = [{ host = 'a', links = 'origin' }]",
+            "route[0].links: expected no NDN link",
+        ),
+        (
+            "ndn.listen = 'tcp://[::1]'\nlink = [{ url = 'tcp://hub' }]\nroute = [{ ndn_prefix = '/a' }]",
+            "route[0].ndn_prefix: expected an HTTP link",
+        ),
         ("[disk]\npath = 'store'", "[[disk]]"),
         ("ram = '1GiB'", "ram: expected a section"),
         ("[[ram]]\nsize = '1GiB'", "expected"),

@@ -14,7 +14,7 @@ from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from . import bill, paced, servers, table, workloads
+from . import bill, ndn, paced, servers, table, workloads
 from .process import RaceError, Server
 from .workloads import Result, Track
 
@@ -32,7 +32,8 @@ def arguments() -> argparse.Namespace:
         nargs="?",
         default="speed",
         choices=CONTESTS,
-        help="speed (the default): throughput; wait: paced viewers' time to first byte; bill: cost and wear",
+        help="speed (the default): throughput; wait: paced viewers' time to first byte; bill: cost and wear; "
+        "ndn: NDN beside a bare socket",
     )
     parser.add_argument("--runs", type=int, default=5, choices=range(1, 101), metavar="N", help="default: 5")
     parser.add_argument(
@@ -89,6 +90,16 @@ class Race:
                     print(f"round {number}: {name}: {runs[-1]}", file=sys.stderr)
         return {name: [*map(asdict, runs)] for name, runs in bills.items()}, table.bills_as_markdown(bills)
 
+    def packets(self) -> tuple[object, str]:
+        rates: dict[str, list[ndn.Rate]] = {}
+        cores = self.server_core, self.client_core
+        for number in range(1, self.options.runs + 1):
+            for source in ndn.SOURCES:
+                for transport, rate in ndn.measure(source, self.directory, cores, self.options.seconds).items():
+                    rates.setdefault(f"{source}, {transport}", []).append(rate)
+                    print(f"round {number}: {source}, {transport}: {rate.gbps:.1f} Gb/s", file=sys.stderr)
+        return {name: [*map(asdict, runs)] for name, runs in rates.items()}, table.rates_as_markdown(rates)
+
     def _round(self, origin: Server) -> Iterator[tuple[str, str, Result]]:
         wanted = self.options.workloads
         for workload in filter(wanted.__contains__, workloads.HOT):
@@ -122,6 +133,7 @@ CONTESTS: dict[str, Callable[[Race], tuple[object, str]]] = {
     "speed": Race.speed,
     "wait": Race.wait,
     "bill": Race.cost,
+    "ndn": Race.packets,
 }
 
 

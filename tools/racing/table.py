@@ -5,6 +5,7 @@ from dataclasses import asdict
 from statistics import median
 
 from .bill import Bill
+from .ndn import Rate
 from .paced import Wait
 from .workloads import Result
 
@@ -62,6 +63,15 @@ def waits_as_markdown(waits: dict[str, list[Wait]]) -> str:
     for name, runs in waits.items():
         times = spread([run.p50_ms for run in runs]), spread([run.p99_ms for run in runs])
         rows.append([name, *times, str(sum(run.stalls for run in runs))])
+    return aligned(rows)
+
+
+def rates_as_markdown(rates: dict[str, list[Rate]]) -> str:
+    rows = [["From, over", "Gb/s", "Bare socket, Gb/s", "Share", "CPU s/GB"]]
+    for name, runs in rates.items():
+        speeds = spread([run.gbps for run in runs], 1), spread([run.bare_gbps for run in runs], 1)
+        share = median(run.gbps / run.bare_gbps for run in runs)
+        rows.append([name, *speeds, f"{share:.0%}", f"{median(run.cpu_seconds_per_gb for run in runs):.2f}"])
     return aligned(rows)
 
 
