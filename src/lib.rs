@@ -6,6 +6,7 @@
 pub mod cli;
 
 mod admin;
+mod plan;
 mod sim;
 mod traffic;
 
@@ -15,6 +16,7 @@ mod router;
 
 mod store;
 
+mod model;
 mod policy;
 
 mod config;
@@ -23,6 +25,7 @@ mod metrics;
 mod name;
 
 mod packet;
+mod table;
 
 /// What `benches` measure.
 #[doc(hidden)]

@@ -25,6 +25,12 @@ pub async fn run(server: &Server, form: &str) -> Result<Response<Body>, Refusal>
         match (&*key, &*value) {
             ("url" | "prefix", text) if text.trim().starts_with("ndn:") => {
                 let prefix: NameBuf = text.parse().map_err(bad_request)?;
+                if let Some(route) = server.routes.publishing(prefix.as_name()) {
+                    let path = &route.prefix;
+                    return Err(bad_request(format!(
+                        "{prefix} comes from an HTTP origin; purge it by its path, under {path}"
+                    )));
+                }
                 names.extend(PacketName::reaching_into(prefix.as_name()));
                 prefixes.push(PacketName::prefix_of(prefix.as_name()));
                 counts[1] += 1;
@@ -38,7 +44,9 @@ pub async fn run(server: &Server, form: &str) -> Result<Response<Body>, Refusal>
             ("prefix", _) => {
                 let found = server.routes.prefixes_of(&url()?);
                 prefixes.extend(
-                    Some(found).filter(|it| !it.is_empty()).ok_or(bad_request("no route has this host"))?,
+                    Some(found)
+                        .filter(|it| !it.is_empty())
+                        .ok_or(bad_request("no HTTP route has this host; an NDN name starts with ndn:"))?,
                 );
                 counts[1] += 1;
             }

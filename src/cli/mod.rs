@@ -7,6 +7,7 @@ mod daemon;
 mod demo;
 mod load;
 mod origin;
+mod plan;
 mod process;
 mod purge;
 mod push;
@@ -15,6 +16,7 @@ mod serve;
 mod sim;
 mod store;
 mod token;
+mod trace;
 
 use std::process::ExitCode;
 
@@ -48,6 +50,9 @@ enum Command {
     Token(token::Args),
     /// Simulate admission policies, and what they would save
     Sim(sim::Args),
+    /// Predict hit ratios, what to buy, and what it saves
+    #[command(subcommand)]
+    Plan(plan::Command),
     /// Inspect, verify or empty a store's file or device
     #[command(subcommand)]
     Store(store::Command),
@@ -66,6 +71,7 @@ pub fn main() -> ExitCode {
         Command::Push(args) => push::run(&args),
         Command::Token(args) => token::run(&args),
         Command::Sim(args) => sim::run(&args),
+        Command::Plan(command) => plan::run(&command),
         Command::Store(command) => store::run(&command),
     };
     outcome.map_or_else(process::report_error, |()| ExitCode::SUCCESS)

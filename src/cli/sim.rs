@@ -1,8 +1,8 @@
 //! `forebay sim`
 
 use std::fs::File;
-use std::io::{Read, Write};
-use std::path::{Path, PathBuf};
+use std::io::Write;
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, mpsc};
 use std::time::Instant;
@@ -12,9 +12,9 @@ use clap::ValueEnum;
 use serde::Serialize;
 
 use super::process;
+use super::trace::{TraceFlags, object_size};
 use crate::config::units;
 use crate::sim::sweep::{self, Sweep};
-use crate::sim::trace::{self, Trace};
 use crate::sim::{self, CacheSize, Contender, Outcome, Routing, Scenario, Source, Table, Topology, Zipf};
 use crate::traffic::Progress;
 
@@ -68,17 +68,10 @@ struct Requests {
     #[arg(long, value_name = "REQUESTS", value_parser = sweep::lifetime)]
     lifetime: Option<f64>,
     /// The share of requests for objects that nobody asks for again
-    #[arg(long, value_name = "SHARE", default_value = "0", value_parser = units::share)]
+    #[arg(long, value_name = "SHARE", default_value = "0", value_parser = units::share, conflicts_with = "trace")]
     scan: f64,
-    /// Replay CSV, or an access log of nginx or forebay; - is standard input
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["catalog", "zipf", "lifetime", "scan"])]
-    trace: Option<PathBuf>,
-    /// The price of a trace's names that start with PREFIX; repeat it for several
-    #[arg(long, value_name = "PREFIX=PRICE", requires = "trace", value_parser = priced_prefix)]
-    price_of: Vec<(String, f64)>,
-    /// Count a trace's bad lines, instead of stopping at the first
-    #[arg(long, requires = "trace")]
-    skip_bad_lines: bool,
+    #[command(flatten)]
+    trace: TraceFlags,
 }
 
 #[derive(clap::Args)]
@@ -113,59 +106,13 @@ struct Runs {
     svg: Option<PathBuf>,
 }
 
-fn object_size(text: &str) -> Result<u64, String> {
-    let size = units::size(text)?;
-    (1..=1 << 40)
-        .contains(&size)
-        .then_some(size)
-        .ok_or_else(|| format!("expected 1B to 1TiB, found {text:?}"))
-}
-
-fn priced_prefix(text: &str) -> Result<(String, f64), String> {
-    let (prefix, price) =
-        text.rsplit_once('=').ok_or("expected a prefix and its price, such as /films/=10")?;
-    Ok((prefix.into(), sweep::price(price)?))
-}
-
 impl Requests {
     fn source(&self) -> anyhow::Result<Source> {
         let Self { catalog, zipf: exponent, size: object_bytes, lifetime, scan, .. } = *self;
-        Ok(match &self.trace {
-            Some(path) => Source::Trace(Arc::new(self.read(path).with_context(|| format!("{path:?}"))?)),
+        Ok(match self.trace.read(object_bytes)? {
+            Some(trace) => Source::Trace(Arc::new(trace)),
             None => Source::Zipf(Zipf { catalog, exponent, object_bytes, lifetime, scan }),
         })
-    }
-
-    fn read(&self, path: &Path) -> anyhow::Result<Trace> {
-        let file: Box<dyn Read> =
-            if path == "-" { Box::new(std::io::stdin()) } else { Box::new(File::open(path)?) };
-        let options = trace::Options {
-            object_bytes: self.size,
-            prices: &self.price_of,
-            skips_bad_lines: self.skip_bad_lines,
-        };
-        let (trace, notes) = Trace::read(file, &options).map_err(anyhow::Error::msg)?;
-        let bytes = units::rounded_size(trace.mean_object_bytes().saturating_mul(trace.objects.len() as u64));
-        let (requests, objects, others) = (trace.len(), trace.objects.len(), notes.other_lines);
-        notes.format.inspect(|format| tracing::info!("the trace is {format}"));
-        tracing::info!(
-            "it has {requests} downloads of {objects} objects, {bytes} in all, and {others} other lines"
-        );
-        notes
-            .bad_lines
-            .inspect(|(count, first)| tracing::warn!("{count} bad lines are skipped, such as {first}"));
-        if notes.blind_ranges > 0 {
-            tracing::warn!(
-                "{} downloads are ranges whose start is not logged; those of one name and length count as one object, so hits may be far too high",
-                notes.blind_ranges
-            );
-        }
-        for (_, (prefix, _)) in
-            self.price_of.iter().enumerate().filter(|(at, _)| !notes.used_prices.contains(at))
-        {
-            tracing::warn!("--price-of {prefix:?} prices no name in the trace");
-        }
-        Ok(trace)
     }
 }
 
@@ -174,7 +121,7 @@ impl Args {
         let named = if self.policy.is_empty() { Contender::value_variants() } else { &self.policy };
         let contenders =
             named.iter().enumerate().filter(|&(at, it)| !named[..at].contains(it)).map(|it| *it.1);
-        let usual_prices = if self.requests.trace.is_some() { vec![1.0] } else { vec![0.0, 1.0, 10.0] };
+        let usual_prices = if self.requests.trace.trace.is_some() { vec![1.0] } else { vec![0.0, 1.0, 10.0] };
         Ok(Scenario {
             contenders: contenders.collect(),
             source: self.requests.source()?,

@@ -19,4 +19,6 @@ pub use settings::{
     FirstChunk, HedgeSettings, HttpSettings, LogFormat, PolicyName, Settings,
 };
 pub use sources::{Flags, Invalid, Loaded, load};
-pub use values::{Address, Amount, HttpUrl, LinkPrice, Network, PriceShare, Secret, Share, Size, Wait};
+pub use values::{
+    Address, Amount, Count, HttpUrl, LinkPrice, Network, PriceShare, Secret, Share, Size, Wait,
+};

@@ -84,7 +84,7 @@ impl FromStr for NdnAddress {
             }
         };
         match scheme.to_ascii_lowercase().as_str() {
-            "unix" if rest.is_empty() || rest.ends_with('/') => Err(example()),
+            "unix" if !rest.starts_with(['/', '.']) || rest.ends_with('/') => Err(example()),
             "unix" if rest.len() > MAX_PATH_BYTES => Err(expected("a socket's path of at most 107 bytes")),
             "unix" => Ok(Self::Unix(rest.into())),
             "tcp" | "tcp4" | "tcp6" => with_port().map(Self::Tcp),
@@ -146,7 +146,7 @@ mod tests {
             ("tcp://edge:70000", None),
             ("tcp://edge/films", None),
             ("tcp://:6363", None),
-            ("unix://", None),
+            ("unix://tmp/nfd.sock", None),
             ("127.0.0.1:6363", None),
         ] {
             assert_eq!(

@@ -10,7 +10,7 @@ use super::ndn::LinkUrl;
 use super::values::{
     Amount, Bitrate, Count, HttpUrl, Lifetime, LinkPrice, NdnPrefix, Secret, Wait, one_or_many,
 };
-use crate::packet::NameBuf;
+use crate::packet::{NameBuf, NameRef};
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
@@ -166,6 +166,10 @@ impl RouteSettings {
     pub fn for_interests(&self) -> Option<NameBuf> {
         let is_plain = self.host.is_empty() && self.suffix.is_empty() && self.token_keys.is_empty();
         self.prefix.parse().ok().filter(|_| is_plain)
+    }
+
+    pub fn publishes(&self, name: NameRef) -> bool {
+        self.ndn_prefix.as_ref().is_some_and(|prefix| name.after(prefix.0.as_name()).is_some())
     }
 
     /// Never empty: a route without a suffix has the empty one.

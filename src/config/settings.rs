@@ -280,6 +280,8 @@ pub struct DiskSettings {
 
 impl DiskSettings {
     pub const MIN_BYTES: u64 = 16 << 20;
+    pub const MAX_BYTES: u64 = 1 << 50;
+    pub const MAX_COUNT: usize = 64;
 }
 
 impl Default for DiskSettings {

@@ -1,5 +1,6 @@
 //! The rules that span more than one value.
 
+use super::ndn::NdnAddress;
 use super::network::{NetworkMode, NetworkSettings};
 use super::settings::{DiskSettings, Settings};
 use super::sources::Invalid;
@@ -7,8 +8,6 @@ use super::units::exact_size;
 use crate::name::Geometry;
 
 const MIN_RAM_BYTES: u64 = 8 << 20;
-const MAX_DISK_BYTES: u64 = 1 << 50;
-const MAX_DISKS: usize = 64;
 pub const MIN_KEY_BYTES: usize = 16;
 
 /// Fills in the routes that were left out, then checks the whole.
@@ -38,10 +37,15 @@ fn listeners(settings: &Settings) -> Result<(), Invalid> {
         "tls.listen",
         "an address to go with the [[certificate]]",
     )?;
-    let mut taken = Vec::new();
-    for (key, addresses) in
-        [("http.listen", plain), ("tls.listen", tls), ("admin.listen", &settings.admin.listen)]
-    {
+    let over_tcp =
+        |address: &NdnAddress| if let NdnAddress::Tcp(host) = address { host.parse().ok() } else { None };
+    let (mut taken, ndn) = (Vec::new(), &settings.ndn.listen.iter().filter_map(over_tcp).collect());
+    for (key, addresses) in [
+        ("http.listen", plain),
+        ("tls.listen", tls),
+        ("admin.listen", &settings.admin.listen),
+        ("ndn.listen", ndn),
+    ] {
         for address in addresses.iter().map(|address| address.0).filter(|address| address.port() != 0) {
             require(
                 !taken.contains(&address),
@@ -72,7 +76,8 @@ fn sizes(settings: &Settings) -> Result<(), Invalid> {
 }
 
 fn disks(settings: &Settings) -> Result<(), Invalid> {
-    require(settings.disks.len() <= MAX_DISKS, "disk", format_args!("at most {MAX_DISKS} disks"))?;
+    let most = DiskSettings::MAX_COUNT;
+    require(settings.disks.len() <= most, "disk", format_args!("at most {most} disks"))?;
     for (at, disk) in settings.disks.iter().enumerate() {
         let (key, path) = (format!("disk[{at}].path"), &disk.path);
         let names_a_file = path.file_name().is_some() && !path.to_string_lossy().ends_with('/');
@@ -84,9 +89,10 @@ fn disks(settings: &Settings) -> Result<(), Invalid> {
         let is_new = settings.disks[..at].iter().all(|earlier| earlier.path != *path);
         require(is_new, &key, format_args!("a path of its own, found {path:?} twice"))?;
         if let Some(size) = disk.size {
-            let [least, most, found] = [DiskSettings::MIN_BYTES, MAX_DISK_BYTES, size.0].map(exact_size);
+            let [least, most, found] =
+                [DiskSettings::MIN_BYTES, DiskSettings::MAX_BYTES, size.0].map(exact_size);
             require(
-                (DiskSettings::MIN_BYTES..=MAX_DISK_BYTES).contains(&size.0),
+                (DiskSettings::MIN_BYTES..=DiskSettings::MAX_BYTES).contains(&size.0),
                 format!("disk[{at}].size"),
                 format_args!("from {least} to {most}, found {found}"),
             )?;

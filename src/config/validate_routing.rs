@@ -10,6 +10,7 @@ use super::routing::RouteSettings;
 use super::settings::Settings;
 use super::sources::Invalid;
 use super::validate::{MIN_KEY_BYTES, require};
+use crate::packet::NameBuf;
 
 /// Setting these would change how a message is framed, or which bytes it holds.
 const RESERVED_HEADERS: [&str; 9] = [
@@ -92,6 +93,12 @@ fn ndn(settings: &Settings, at: usize, key: &dyn Fn(&str) -> String) -> Result<(
         !has_ndn_link || route.for_interests().is_some(),
         key("links"),
         "no NDN link on a route with host, suffix or token_keys, or whose prefix is no NDN name",
+    )?;
+    let is_published = |own: NameBuf| settings.routes.iter().any(|other| other.publishes(own.as_name()));
+    require(
+        !has_ndn_link || !route.for_interests().is_some_and(is_published),
+        key("prefix"),
+        "one that is not under a route's ndn_prefix, where no Interest reaches an NDN link",
     )?;
     let Some(prefix) = &route.ndn_prefix else { return Ok(()) };
     let is_new = settings.routes[..at].iter().all(|earlier| earlier.ndn_prefix != route.ndn_prefix);

@@ -101,6 +101,13 @@ impl Router {
         Ok(Found::Private(None))
     }
 
+    /// The version that RAM knows, fresh or not.
+    pub fn as_it_is(&self, request: &Request) -> Option<Located> {
+        let object = self.store.object(&request.name)?;
+        (!object.is_fork() && self.can_complete(&object, request.wanted))
+            .then(|| Located::new(object, Path::Ram, request.route))
+    }
+
     /// Whether it may be served without waiting for the origin. If it has expired, this starts its refresh.
     fn may_serve(self: &Arc<Self>, object: &Object, request: &Request) -> bool {
         if object.is_fork() {

@@ -143,17 +143,8 @@ impl fmt::Display for Table<'_> {
                 columns.push([title.into()].into_iter().chain(cells).collect());
             }
         }
-        let widths: Vec<_> =
-            columns.iter().map(|it| it.iter().map(|cell| cell.chars().count()).max().unwrap_or(0)).collect();
-        for row in 0..columns[0].len() {
-            let cells =
-                columns.iter().zip(&widths).enumerate().map(|(at, (column, &width))| match at < labels {
-                    true => format!("{:<width$}", column[row]),
-                    false => format!("{:>width$}", column[row]),
-                });
-            write!(f, "{}{}", if row == 0 { "" } else { "\n" }, cells.collect::<Vec<_>>().join("  "))?;
-        }
-        Ok(())
+        let row = |row: usize| columns.iter().map(|column| column[row].clone()).collect();
+        f.write_str(&crate::table::aligned(&(0..columns[0].len()).map(row).collect::<Vec<_>>(), labels))
     }
 }
 

@@ -25,16 +25,16 @@ use tokio::time::Instant;
 
 pub use disk::inspect;
 pub use object::{Description, Grace, Identity, Object, ObjectId, Role, SequenceNo, Timestamp};
-pub use open::{StartError, open, plan};
+pub use open::{StartError, open, plan, planned_sizes};
 #[cfg(test)]
 pub use ram::Pool;
-pub use ram::{Ahead, Buffer, BufferMut, Standing};
+pub use ram::{Ahead, Budget, Buffer, BufferMut, Standing};
 pub use writer::{Reservation, Writer};
 
 use self::bans::Bans;
 use self::disk::{Disk, Extent, Health, Run, StartsKeeper, Volume};
 use self::object::Sequence;
-use self::ram::{Budget, Directory, Sov, Swap};
+use self::ram::{Directory, Sov, Swap};
 use crate::metrics::{Admitted, Metrics, RamRegion};
 use crate::name::{BatchNo, Geometry, Name};
 use crate::policy::Admission;

@@ -34,7 +34,7 @@ fn unless_faulty<T>(disk: &DiskSettings, outcome: Result<T, Problem>) -> Result<
 }
 
 /// The size of each disk, which is `None` for one that is left out.
-fn planned_sizes(settings: &Settings) -> Result<Vec<Option<u64>>, OpenError> {
+pub fn planned_sizes(settings: &Settings) -> Result<Vec<Option<u64>>, OpenError> {
     let batch_bytes = settings.geometry.sizes().batch_bytes;
     settings
         .disks

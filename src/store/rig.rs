@@ -37,6 +37,7 @@ impl Rig {
             prediction_bytes: 0,
             popularity_bytes: 0,
             write_buffer_bytes: 0,
+            has_whole_index: true,
             index_bytes: vec![self.index_bytes; names.len()],
         };
         let limits = Limits { reading_bytes: budget.reading_bytes(), writes_per_day: None };

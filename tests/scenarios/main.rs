@@ -25,6 +25,7 @@ mod ndn_forwarding;
 mod ndn_gateway;
 mod ndn_store;
 mod odd_origins;
+mod plan;
 mod players;
 mod prefetch;
 mod ranges;

@@ -206,3 +206,19 @@ fn a_viewer_who_never_reads_holds_little_and_holds_nobody_up() {
     assert!(router.count("ndn_interests_total hit") < 2500);
     (0..3000).for_each(|_| assert!(deaf.receive().packet == packet));
 }
+
+#[test]
+fn a_try_after_an_expiry_goes_elsewhere_and_a_hung_producer_goes_last() {
+    let router = router();
+    let (mut alive, _hung, mut viewer) = (router.producer("/p"), router.producer("/p"), router.peer());
+    for nth in 1..=4 {
+        if nth < 4 {
+            viewer.send(interest(&format!("/p/{nth} ms=20")));
+            router.edge.wait_for("ndn_dropped_total expired", nth);
+        }
+        viewer.send(interest(&format!("/p/{nth}")));
+        alive.is_asked(&format!("/p/{nth}"));
+        alive.send(data(&format!("/p/{nth}"), 0, ""));
+        viewer.receive();
+    }
+}

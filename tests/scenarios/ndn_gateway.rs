@@ -87,3 +87,19 @@ fn no_producer_changes_what_an_http_viewer_or_the_gateways_viewer_gets() {
     assert_eq!(segment(&mut viewer, &version, 0).field(21), Some(Video::new("real", 100).whole()));
     producer.has_nothing();
 }
+
+#[test]
+fn a_version_that_has_expired_is_still_served_to_all_who_began_it() {
+    let video = Video::new(1, 30_000);
+    let origin =
+        Origin::new(move |_| video.answer_whole().without("ETag").header("Cache-Control: max-age=1"));
+    let router = gateway(&origin);
+    let version = discover(&mut router.peer(), "/site/a");
+    router.edge.get("/films/a").is(200, &video.whole());
+    std::thread::sleep(std::time::Duration::from_millis(1100));
+    let requests = origin.requests().len();
+    assert!(segment(&mut router.peer(), &version, 2).field(21) == Some(video.part(16_384..24_576)));
+    assert_eq!(origin.requests().len(), requests);
+    let refusal = router.edge.run(&format!("purge --admin {} ndn:/site/a", router.edge.admin)).unwrap_err();
+    assert!(refusal.contains("under /films/"), "{refusal}");
+}

@@ -150,3 +150,43 @@ fn the_load_generator_checks_every_byte_over_each_transport() {
     let refusal = router.edge.run(&format!("load {socket} --catalog 1 --once")).unwrap_err();
     assert!(refusal.contains("1 requests failed"), "{refusal}");
 }
+
+#[test]
+fn many_streams_in_little_ram_are_stored_and_not_written_over_and_over() {
+    let mut router = NdnEdge::start(Edge::SMALL);
+    let (mut producer, mut viewer) = (router.producer("/p"), router.peer());
+    let names = || (0..64).flat_map(|number| (0..24).map(move |stream| format!("/p/{stream}/seg={number}")));
+    for (nth, own) in names().enumerate() {
+        viewer.send(interest(&own));
+        producer.is_asked(&own);
+        producer.send(data(&own, 0, [1; 8000]));
+        viewer.receive();
+        // Real streams leave the SSD some time.
+        if nth % 8 == 0 {
+            std::thread::sleep(std::time::Duration::from_millis(20));
+        }
+    }
+    wait_until("most is written", || router.count("disk_written_bytes_total") > 11 * MIB);
+    assert!(router.count("disk_written_bytes_total") < 30 * MIB);
+    router.edge.restart();
+    let mut viewer = router.peer();
+    // An SSD that is behind may cost a few.
+    assert!(names().filter(|own| viewer.ask(own).nack().is_some()).count() < 150);
+}
+
+#[test]
+fn all_ways_to_discover_a_version_give_the_newest() {
+    let router = NdnEdge::start("");
+    let (mut producer, mut viewer) = (router.producer("/film"), router.peer());
+    let metadata = |version: u8| data(&format!("/film/32=metadata/v={version}/seg=0"), 0, [version]);
+    for (version, asked) in [(1, "/film"), (2, "/film/32=metadata")] {
+        viewer.send(interest(&format!("{asked} prefix fresh")));
+        producer.is_asked(asked);
+        producer.send(metadata(version));
+        viewer.receive();
+    }
+    assert_eq!(
+        ["/film prefix", "/film/32=metadata prefix"].map(|it| viewer.ask(it).packet),
+        [2, 2].map(metadata)
+    );
+}

@@ -68,6 +68,12 @@ fn a_wrong_setting_is_named_with_its_file_and_what_was_expected() {
         ("[admission]\npolicy = 'best'", "admission.policy: unknown choice `best`, expected"),
         ("[http]\nlisten = ['8080:x']", "http.listen: expected an address"),
         ("[ndn]\nlisten = '127.0.0.1:6363'", "ndn.listen: expected an address such as unix://"),
+        ("ndn.listen = 'tcp://127.0.0.1:8080'", "ndn.listen: expected an address of its own"),
+        (
+            "ndn.listen = 'tcp://[::1]'\nlink = [{ url = 'tcp://hub' }, { name = 'b', url = 'http://b' }]\n\
+             route = [{ links = 'b', ndn_prefix = '/' }, { prefix = '/a' }]",
+            "route[1].prefix: expected one that is not under",
+        ),
         ("link = [{ url = 'tcp://hub' }]", "ndn.listen: expected an address to go with the NDN link"),
         (
             "ndn.listen = 'tcp://[::1]'\nlink = [{ url = 'tcp://hub' }]\nroute = [{ host = 'a', links = 'origin' }]",

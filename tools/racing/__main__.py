@@ -14,7 +14,7 @@ from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from . import bill, ndn, paced, servers, table, workloads
+from . import bill, forecast, ndn, paced, servers, table, workloads
 from .process import RaceError, Server
 from .workloads import Result, Track
 
@@ -33,7 +33,7 @@ def arguments() -> argparse.Namespace:
         default="speed",
         choices=CONTESTS,
         help="speed (the default): throughput; wait: paced viewers' time to first byte; bill: cost and wear; "
-        "ndn: NDN beside a bare socket",
+        "ndn: NDN beside a bare socket; plan: predicted and measured hit ratios",
     )
     parser.add_argument("--runs", type=int, default=5, choices=range(1, 101), metavar="N", help="default: 5")
     parser.add_argument(
@@ -95,10 +95,23 @@ class Race:
         cores = self.server_core, self.client_core
         for number in range(1, self.options.runs + 1):
             for source in ndn.SOURCES:
-                for transport, rate in ndn.measure(source, self.directory, cores, self.options.seconds).items():
+                for transport, rate in ndn.measure(
+                    source, self.directory, cores, self.options.seconds
+                ).items():
                     rates.setdefault(f"{source}, {transport}", []).append(rate)
                     print(f"round {number}: {source}, {transport}: {rate.gbps:.1f} Gb/s", file=sys.stderr)
         return {name: [*map(asdict, runs)] for name, runs in rates.items()}, table.rates_as_markdown(rates)
+
+    def plan(self) -> tuple[object, str]:
+        results: dict[str, list[forecast.Forecast]] = {name: [] for name in forecast.WORKLOADS}
+        cores = self.server_core, self.client_core
+        for number in range(1, self.options.runs + 1):
+            for name, runs in results.items():
+                runs.append(forecast.measure(forecast.WORKLOADS[name], self.directory, cores, number))
+                print(f"round {number}: {name}: {runs[-1]}", file=sys.stderr)
+        return {name: [*map(asdict, runs)] for name, runs in results.items()}, table.forecasts_as_markdown(
+            results
+        )
 
     def _round(self, origin: Server) -> Iterator[tuple[str, str, Result]]:
         wanted = self.options.workloads
@@ -134,6 +147,7 @@ CONTESTS: dict[str, Callable[[Race], tuple[object, str]]] = {
     "wait": Race.wait,
     "bill": Race.cost,
     "ndn": Race.packets,
+    "plan": Race.plan,
 }
 
 

@@ -4,7 +4,6 @@ import json
 import os
 import socket
 import time
-import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
@@ -60,13 +59,6 @@ def _bare_gbps(transport: str, server_core: int, client_core: int, seconds: int)
         return threads.submit(receive).result()
 
 
-def _metric(port: int, series: str) -> float:
-    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    with opener.open(f"http://127.0.0.1:{port}/metrics", timeout=10) as response:
-        lines = response.read().decode().splitlines()
-    return sum(float(line.split()[-1]) for line in lines if line.startswith(series))
-
-
 def measure(source: str, directory: Path, cores: tuple[int, int], seconds: int) -> dict[str, Rate]:
     """Stores the videos, and then fetches them over each transport. Every byte is checked."""
     (videos, ram), (server_core, client_core) = SOURCES[source], cores
@@ -79,9 +71,9 @@ def measure(source: str, directory: Path, cores: tuple[int, int], seconds: int) 
 
         def load(transport: str, *flags: str) -> tuple[Any, float]:
             command = [servers.FOREBAY, "load", addresses[transport], f"--catalog={videos}", "--workers=1"]
-            fetched = _metric(admin, "forebay_upstream_bytes_total")
+            fetched = servers.metric(admin, "forebay_upstream_bytes_total")
             report = json.loads(output_of(client_core, [*command, "--json", *flags]))
-            return report, (_metric(admin, "forebay_upstream_bytes_total") - fetched) / report["bytes"]
+            return report, (servers.metric(admin, "forebay_upstream_bytes_total") - fetched) / report["bytes"]
 
         with (
             running(serve, server_core, admin, Path(own)) as router,

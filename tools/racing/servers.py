@@ -77,11 +77,21 @@ def synthetic(directory: Path, core: int, *flags: str) -> Running:
     return running([FOREBAY, "origin", f"--listen={port}", "--workers=1", *flags], core, port, directory)
 
 
+def _page(port: int, path: str) -> str:
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    with opener.open(f"http://127.0.0.1:{port}{path}", timeout=10) as response:
+        return str(response.read().decode())
+
+
 def synthetic_bytes(server: Server) -> int:
     """The body bytes that `forebay origin` has sent."""
-    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    with opener.open(f"http://127.0.0.1:{server.port}/stats", timeout=10) as response:
-        return int(json.load(response)["body_bytes"])
+    return int(json.loads(_page(server.port, "/stats"))["body_bytes"])
+
+
+def metric(admin_port: int, series: str) -> float:
+    """The sum of those of forebay's series that start so."""
+    lines = _page(admin_port, "/metrics").splitlines()
+    return sum(float(line.split()[-1]) for line in lines if line.startswith(series))
 
 
 def forebay(setup: Setup, variables: Mapping[str, str] | None = None) -> Running:

@@ -5,6 +5,7 @@ from dataclasses import asdict
 from statistics import median
 
 from .bill import Bill
+from .forecast import Forecast
 from .ndn import Rate
 from .paced import Wait
 from .workloads import Result
@@ -72,6 +73,13 @@ def rates_as_markdown(rates: dict[str, list[Rate]]) -> str:
         speeds = spread([run.gbps for run in runs], 1), spread([run.bare_gbps for run in runs], 1)
         share = median(run.gbps / run.bare_gbps for run in runs)
         rows.append([name, *speeds, f"{share:.0%}", f"{median(run.cpu_seconds_per_gb for run in runs):.2f}"])
+    return aligned(rows)
+
+
+def forecasts_as_markdown(forecasts: dict[str, list[Forecast]]) -> str:
+    rows = [["Workload", "Predicted", "Measured"]]
+    for name, runs in forecasts.items():
+        rows.append([name, f"{runs[0].predicted:.3f}", spread([run.measured for run in runs], 3)])
     return aligned(rows)
 
 

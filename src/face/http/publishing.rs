@@ -41,19 +41,25 @@ impl Published {
 }
 
 impl Server {
-    /// `None` unless the answer is a whole, plain object that anybody may have.
+    /// `None` unless the answer is a whole, plain object that anybody may have. A version that is asked for
+    /// as such is served even if it has expired, as a response that has begun is.
     pub async fn publish(
         &self,
         host: &str,
         path: &PathAndQuery,
         span: Span,
+        is_asked_for: impl Fn(&Object) -> bool,
     ) -> Result<Option<Published>, Failure> {
         let Some(target) = self.routes.resolve(host, path).ok().filter(|it| !it.route.needs_token()) else {
             return Ok(None);
         };
         let viewer = Viewer::new(http::Request::new(()).into_parts().0, target, None, Cause::Viewer);
         let request = Request { wanted: Wanted::Span(span), ..viewer.question() };
-        let Found::Object(located) = self.router.find(&request).await? else { return Ok(None) };
+        let found = match self.router.as_it_is(&request).filter(|it| is_asked_for(&it.object)) {
+            Some(located) => Found::Object(located),
+            None => self.router.find(&request).await?,
+        };
+        let Found::Object(located) = found else { return Ok(None) };
         let (status, headers) = attributes::decode(&located.object.description().attributes);
         let is_encoded = headers.get(header::CONTENT_ENCODING).is_some_and(|coding| coding != "identity");
         if status != StatusCode::OK || is_encoded {

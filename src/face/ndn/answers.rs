@@ -1,5 +1,7 @@
 //! The way of Data and of a Nack: only from a face that was asked, on its link's bill, and to all who wait.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use bytes::Bytes;
 use tokio::time::Instant;
 
@@ -19,7 +21,9 @@ impl Forwarder {
         let version = answered.iter().map(|entry| entry.version).min().ok_or(Dropped::Unsolicited)?;
         let price = self.bill(face, data, headers.price);
         self.router.health_of(face.link.id).inspect(|health| health.note(false));
+        face.silences.store(0, Relaxed);
         for silent in answered.iter().flat_map(|entry| &entry.silent).filter_map(|id| self.faces.get(id)) {
+            silent.silences.fetch_add(1, Relaxed);
             silent.link.metrics.errors.inc();
             self.router.health_of(silent.link.id).inspect(|health| health.note(true));
         }
@@ -62,15 +66,16 @@ impl Forwarder {
     }
 }
 
-/// A packet is kept under its own name, and as the answer to a prefix. That is only the longest name that it was
-/// asked by, since it may have met a shorter one by chance; and its metadata prefix, however it was asked for.
+/// A packet is kept under its own name, and as the answer to a prefix. Metadata has one such place however it was
+/// asked for, so that all viewers learn of one version. For other packets it is the longest name that they were asked
+/// by, since they may have met a shorter one by chance.
 fn names_for(data: &Data, answered: &[Answered]) -> impl Iterator<Item = PacketName> {
     let asked_bytes = answered.iter().map(|entry| entry.question.name.len()).max();
-    let stands_for = move |prefix: &NameRef| {
-        let is_metadata = prefix.split_last().is_some_and(|(_, last)| last.wire == METADATA);
-        *prefix != data.name && (is_metadata || Some(prefix.bytes().len()) == asked_bytes)
-    };
-    let was_prefix = asked_bytes < Some(data.name.bytes().len());
-    let prefixes = data.name.prefixes().take_while(move |_| was_prefix).filter(stands_for);
-    PacketName::of(data.name).into_iter().chain(prefixes.filter_map(PacketName::answer_to))
+    let is_metadata = |prefix: &NameRef| prefix.split_last().is_some_and(|(_, last)| last.wire == METADATA);
+    let prefixes = || data.name.prefixes().filter(|prefix| Some(prefix.bytes().len()) >= asked_bytes);
+    let prefix = prefixes()
+        .next()
+        .filter(|asked| *asked != data.name)
+        .map(|asked| prefixes().take(2).find(is_metadata).unwrap_or(asked));
+    PacketName::of(data.name).into_iter().chain(prefix.and_then(PacketName::answer_to))
 }

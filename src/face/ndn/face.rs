@@ -37,6 +37,8 @@ pub struct Face {
     pub pending: AtomicUsize,
     /// Without any, it has never been sent an Interest.
     pub has_had_routes: AtomicBool,
+    /// How often in a row another face has answered what this one left unanswered.
+    pub silences: AtomicUsize,
     outbox: Arc<Outbox>,
     metrics: Arc<Metrics>,
 }
@@ -50,10 +52,16 @@ impl Face {
             rights,
             link,
             pending: 0.into(),
+            silences: 0.into(),
             has_had_routes: false.into(),
             outbox,
             metrics,
         })
+    }
+
+    /// Whether the PIT may know it.
+    pub fn is_in_use(&self) -> bool {
+        self.has_had_routes.load(Relaxed) || self.pending.load(Relaxed) > 0
     }
 
     pub fn send_interest(&self, interest: Vec<u8>) -> bool {

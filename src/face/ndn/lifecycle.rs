@@ -23,6 +23,9 @@ const TICK: Duration = Duration::from_millis(50);
 const TICKS_PER_ROUTE_SWEEP: u64 = 200;
 const RECONNECT_PAUSE: Duration = Duration::from_millis(250);
 
+/// For a TCP peer that is not trusted, and for a UDP peer that has a route or waits for Data.
+const IDLE_LIMIT: Duration = Duration::from_secs(600);
+
 /// An NDN link of the settings.
 #[derive(Clone)]
 pub struct Uplink {
@@ -127,6 +130,11 @@ impl Forwarder {
             let whole = match connection.next().await {
                 Ok(frame) if frame.len() > MAX_FRAME_BYTES => Err(Dropped::Oversized),
                 Ok(frame) => reassembly.whole(frame).map_err(|_| Dropped::Malformed),
+                Err(End::Silent(time))
+                    if time < IDLE_LIMIT && (connection.is_stream() || face.is_in_use()) =>
+                {
+                    continue;
+                }
                 Err(end) => break end,
             };
             let taken =
@@ -138,12 +146,11 @@ impl Forwarder {
             End::Oversized => self.count_drop(Dropped::Oversized),
             _ => {}
         }
-        let has_had_routes = face.has_had_routes.load(Relaxed);
-        if has_had_routes {
+        if face.has_had_routes.load(Relaxed) {
             self.routes.remove_all(|hop| hop.face.id == face.id);
         }
         self.faces.remove(&face.id);
-        if has_had_routes || face.pending.load(Relaxed) > 0 {
+        if face.is_in_use() {
             self.router.interests().face_closed(face.id, Instant::now());
         }
         self.router.metrics.ndn.faces.dec();

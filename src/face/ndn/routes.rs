@@ -14,6 +14,8 @@ use crate::router::{FaceId, Fib, Router};
 pub const MAX_PREFIX_BYTES: usize = 1024;
 pub const MAX_ROUTES: usize = 65_536;
 
+const SILENCES_OF_A_HUNG_PRODUCER: usize = 3;
+
 pub struct Hop {
     pub face: Arc<Face>,
     /// Orders faces of one price: a link's place in its route, or what a producer has stated.
@@ -78,7 +80,10 @@ impl Routes {
         let (_, mut hops) =
             if own.as_ref().is_some_and(|it| it.0 > 0) { own } else { hinted().or(own) }.unwrap_or_default();
         hops.sort_by_cached_key(|Hop { face, cost, .. }| {
-            let is_down = self.router.health_of(face.link.id).is_some_and(|health| !health.is_worth_trying());
+            let is_down = match self.router.health_of(face.link.id) {
+                Some(health) => !health.is_worth_trying(),
+                None => face.silences.load(Relaxed) >= SILENCES_OF_A_HUNG_PRODUCER,
+            };
             // A price is not negative, so its bits are in its order.
             (is_down, face.link.price.paid().abs().to_bits(), *cost, Reverse(face.id.0))
         });

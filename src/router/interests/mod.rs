@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use hashlink::LinkedHashMap;
 use tokio::time::Instant;
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::packs::Served;
 use crate::packet::name::IMPLICIT_DIGEST;
@@ -21,7 +21,7 @@ const SUPPRESSION: Duration = Duration::from_millis(50);
 
 /// An Interest that may still be circling when its entry has gone is remembered for so long.
 const NONCE_MEMORY: Duration = Duration::from_secs(6);
-const MAX_REMEMBERED_NONCES: usize = 65_536;
+const MAX_REMEMBERED: usize = 65_536;
 
 /// It is never reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -97,6 +97,8 @@ pub struct Interests {
     digests: usize,
     /// By a hash of name and nonce: where it came from, and until when that counts.
     nonces: LinkedHashMap<u64, (FaceId, Instant)>,
+    /// By a hash of the name: who was asked for an entry that then expired. A viewer's next try goes elsewhere.
+    silences: LinkedHashMap<u64, Vec<Sent>>,
 }
 
 impl Question {
@@ -159,7 +161,7 @@ impl Interests {
         }
         let mut entry = self.take(&question).unwrap_or_else(|| Entry {
             waiters: Vec::with_capacity(1),
-            sent: Vec::with_capacity(1),
+            sent: self.recall_silence(&question, now),
             version,
             timer: (now, 0),
         });
@@ -280,9 +282,23 @@ impl Interests {
             xxh3_64_with_seed(&question.name, waiter.nonce.into()),
             (waiter.face, now + NONCE_MEMORY),
         );
-        if self.nonces.len() > MAX_REMEMBERED_NONCES {
+        if self.nonces.len() > MAX_REMEMBERED {
             self.nonces.pop_front();
         }
+    }
+
+    fn remember_silence(&mut self, question: &Question, mut sent: Vec<Sent>, now: Instant) {
+        sent.iter_mut().for_each(|sent| sent.expires = now);
+        self.silences.extend((!sent.is_empty()).then(|| (xxh3_64(&question.name), sent)));
+        if self.silences.len() > MAX_REMEMBERED {
+            self.silences.pop_front();
+        }
+    }
+
+    fn recall_silence(&mut self, question: &Question, now: Instant) -> Vec<Sent> {
+        let mut sent = self.silences.remove(&xxh3_64(&question.name)).unwrap_or_default();
+        sent.retain(|sent| now < sent.expires + NONCE_MEMORY);
+        sent
     }
 
     fn take(&mut self, question: &Question) -> Option<Entry> {
@@ -295,7 +311,10 @@ impl Interests {
 
     /// Unless nobody waits.
     fn put(&mut self, question: Question, mut entry: Entry, now: Instant) {
-        let Some(first_to_leave) = entry.waiters.iter().map(|waiter| waiter.expires).min() else { return };
+        let Some(first_to_leave) = entry.waiters.iter().map(|waiter| waiter.expires).min() else {
+            entry.sent.retain(|sent| sent.refusal.is_none() && sent.expires <= now + SUPPRESSION);
+            return self.remember_silence(&question, entry.sent, now);
+        };
         let asked_until =
             entry.sent.iter().filter(|sent| sent.refusal.is_none()).map(|sent| sent.expires).max();
         self.timers_set += 1;

@@ -106,7 +106,7 @@ fn a_nonce_from_another_face_is_a_loop_also_after_its_entry_has_gone() {
     let mut bench = Bench::new();
     assert_eq!([bench.ask(1, "/a", 7), bench.ask(2, "/a", 7)], ["1 to 8", "2 gets Duplicate"]);
     bench.wait(4000);
-    assert_eq!([bench.ask(2, "/a", 7), bench.ask(1, "/a", 7)], ["2 gets Duplicate", "1 to 8"]);
+    assert_eq!([bench.ask(2, "/a", 7), bench.ask(1, "/a", 7)], ["2 gets Duplicate", "1 to 9"]);
 }
 
 #[test]

@@ -48,7 +48,7 @@ pub struct Packs {
 
 impl Packs {
     pub fn new(store: &Store) -> Self {
-        let open = OpenPacks::new(store.swap.pool.capacity() / 4);
+        let open = OpenPacks::new(store.swap.pool.capacity() / 2);
         Self { open: Mutex::new(open), trails: Mutex::default() }
     }
 }

@@ -1,8 +1,8 @@
 //! The packs whose packets are still arriving, and when each is due to be sealed. Time is an argument.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
-use hashlink::LinkedHashMap;
 use tokio::time::Instant;
 
 use crate::name::{Name, PACK_SLOTS, PacketName};
@@ -12,6 +12,9 @@ use crate::store::{Buffer, BufferMut, SequenceNo, Timestamp};
 /// A pack with gaps waits so long for its next packet, and so long in all.
 const LINGER: Duration = Duration::from_secs(2);
 const MAX_AGE: Duration = Duration::from_secs(30);
+
+/// Each sealing writes the whole pack anew, so one with fewer new packets is not sealed for want of room.
+const LEAST_PACKETS_TO_HURRY: usize = PACK_SLOTS / 4;
 
 /// Packets are copied, in the order in which they come, into buffers of at least this size.
 const PAGE_BYTES: usize = 4096;
@@ -44,6 +47,12 @@ struct Open {
     last_came: Instant,
 }
 
+impl Open {
+    fn packets(&self) -> usize {
+        self.slots.iter().flatten().count()
+    }
+}
+
 /// A pack that is to be sealed now. [`OpenPacks::sealed`] has to follow.
 pub struct Due {
     pub name: Name,
@@ -52,8 +61,7 @@ pub struct Due {
 }
 
 pub struct OpenPacks {
-    /// The one that has waited longest for a packet first.
-    packs: LinkedHashMap<Name, Open>,
+    packs: HashMap<Name, Open>,
     held_bytes: usize,
     sealing_bytes: usize,
     limit_bytes: usize,
@@ -61,7 +69,7 @@ pub struct OpenPacks {
 
 impl OpenPacks {
     pub fn new(limit_bytes: usize) -> Self {
-        Self { packs: LinkedHashMap::new(), held_bytes: 0, sealing_bytes: 0, limit_bytes }
+        Self { packs: HashMap::new(), held_bytes: 0, sealing_bytes: 0, limit_bytes }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -74,8 +82,8 @@ impl OpenPacks {
         layers.filter_map(|slots| slots.get(name.slot)?.as_ref()).next()
     }
 
-    /// Returns how many of the pack's first slots are filled; `None` if there is no room. `allocate` is given the
-    /// bytes that are needed, and may give more.
+    /// Returns how many of the pack's first slots are filled; `None` if there is no room. Buffers grow with the
+    /// pack, so that many which have just begun take little.
     pub fn add(
         &mut self,
         name: &PacketName,
@@ -88,7 +96,8 @@ impl OpenPacks {
         let mut fresh = None;
         if room.is_none_or(|room| room < bytes.len()) {
             (self.held_bytes + self.sealing_bytes < self.limit_bytes).then_some(())?;
-            fresh = Some(allocate(bytes.len().max(PAGE_BYTES))?);
+            let packets = self.packs.get(&name.pack).map_or(0, Open::packets);
+            fresh = Some(allocate((bytes.len() * (1 + packets / 4)).max(PAGE_BYTES))?);
         }
         let open = self.packs.entry(name.pack.clone()).or_insert_with(|| Open {
             pack_number: name.pack_number(),
@@ -121,11 +130,12 @@ impl OpenPacks {
         Some(Due { name: name.clone(), pack_number: open.pack_number, slots })
     }
 
-    /// The one that has waited longest, if room is getting short.
-    pub fn take_under_pressure(&mut self, now: Instant) -> Option<Due> {
-        (self.held_bytes > self.limit_bytes / 2).then_some(())?;
-        let name = self.packs.iter().find(|(_, open)| open.sealing.is_none())?.0.clone();
-        self.take(&name, now)
+    /// If room is getting short, and it is one of the fuller ones.
+    pub fn take_under_pressure(&mut self, name: &Name, now: Instant) -> Option<Due> {
+        let open = self.packs.get(name).filter(|_| self.held_bytes > self.limit_bytes / 4 * 3)?;
+        let is_worth_it =
+            open.packets() >= LEAST_PACKETS_TO_HURRY && open.held_bytes * self.packs.len() >= self.held_bytes;
+        is_worth_it.then(|| self.take(name, now)).flatten()
     }
 
     /// Those that have waited long enough, or `all`.

@@ -48,9 +48,8 @@ impl Router {
             let after_first = packet.last_segment.and_then(|last| last.checked_sub(first));
             after_first.map_or(PACK_SLOTS, |count| count.min(PACK_SLOTS as u64 - 1) as usize + 1)
         });
-        let allocate = |bytes: usize| {
-            store.swap.allocate_spare((bytes * slots).min(store.geometry.batch_bytes as usize))
-        };
+        let allocate =
+            |bytes: usize| store.swap.allocate_spare(bytes.min(store.geometry.batch_bytes as usize));
         let Arrival { price, version, .. } = packet;
         let about = About { stale_at: Timestamp::now().plus(packet.freshness), price, version };
         // A packet that is polled must not cost a write each time.
@@ -59,7 +58,7 @@ impl Router {
         let mut open = self.packs.open.lock();
         let filled = open.add(name, (packet.bytes, about), now, allocate);
         let whole = (may_hurry && filled >= Some(slots)).then(|| open.take(&name.pack, now)).flatten();
-        let due = whole.or_else(|| open.take_under_pressure(now));
+        let due = whole.or_else(|| open.take_under_pressure(&name.pack, now));
         drop(open);
         self.metrics.skipped_write_bytes.inc_by(filled.map_or(packet.bytes.len() as u64, |_| 0));
         due.into_iter().for_each(|due| drop(tokio::spawn(self.clone().seal(due))));
@@ -122,7 +121,9 @@ impl Router {
             description,
         ));
         object.set_role(request.role);
-        let batches = self.cut_into_batches(&object, packets.iter().flatten().flat_map(pieces_of))?;
+        let batches = self.cut_into_batches(&object, packets.iter().flatten().flat_map(pieces_of));
+        self.metrics.skipped_write_bytes.inc_by(if batches.is_none() { length } else { 0 });
+        let batches = batches?;
         drop(packets);
         let is_admitted = old.as_ref().is_some_and(|old| store.has_head_of(old))
             || store.admit(&due.name, BatchNo(0), price, true);

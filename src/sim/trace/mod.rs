@@ -133,6 +133,13 @@ impl Trace {
         (self.ranks[nth as usize].into(), self.bytes[nth as usize])
     }
 
+    /// For each object, what all its requests took.
+    pub fn taken_bytes(&self) -> Vec<f64> {
+        let mut taken = vec![0.0; self.objects.len()];
+        self.ranks.iter().zip(&self.bytes).for_each(|(&rank, &bytes)| taken[rank as usize] += bytes as f64);
+        taken
+    }
+
     pub fn mean_object_bytes(&self) -> u64 {
         self.mean_object_bytes
     }

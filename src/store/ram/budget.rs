@@ -26,6 +26,8 @@ pub struct Budget {
     pub write_buffer_bytes: usize,
     /// For each disk.
     pub index_bytes: Vec<usize>,
+    /// Whether that is enough for disks full of objects of `ram.object_size`.
+    pub has_whole_index: bool,
 }
 
 impl Budget {
@@ -65,6 +67,7 @@ impl Budget {
             prediction_bytes: settings.prediction_bytes() as usize,
             popularity_bytes: popularity as usize,
             write_buffer_bytes: write_buffers as usize,
+            has_whole_index: index >= index_for(expected_run_bytes),
             index_bytes: disk_bytes.iter().map(share_of_index).collect(),
         })
     }

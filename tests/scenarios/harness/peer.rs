@@ -20,7 +20,8 @@ pub fn tlv(kind: u16, value: impl AsRef<[u8]>) -> Vec<u8> {
 }
 
 fn read_tlv(from: &mut impl Read) -> Option<(u16, Vec<u8>)> {
-    let mut byte = || from.bytes().next()?.ok().map(u16::from);
+    let mut one = [0];
+    let mut byte = || from.read_exact(&mut one).ok().map(|()| u16::from(one[0]));
     let mut varying =
         || byte().and_then(|first| if first < 253 { Some(first) } else { Some(byte()? << 8 | byte()?) });
     let (kind, mut value) = (varying()?, vec![0; varying()?.into()]);

@@ -19,6 +19,7 @@ pub use typed::{TypedUrl, encode_typed};
 
 use crate::config::RouteSettings;
 use crate::name::Name;
+use crate::packet::NameRef;
 use crate::router::{Fib, RouteId};
 
 pub type Refusal = (StatusCode, &'static str);
@@ -135,6 +136,11 @@ impl Routes {
         let name = Name::new(&under_host(&route.settings.host, key.as_bytes()))
             .ok_or((StatusCode::URI_TOO_LONG, "the target is longer than 8192 bytes\n"))?;
         Ok(Target { route: route.clone(), name, path_and_query, token })
+    }
+
+    /// A route that has `name` under its `ndn_prefix`.
+    pub fn publishing(&self, name: NameRef) -> Option<&RouteSettings> {
+        self.routes.iter().map(|route| &route.settings).find(|route| route.publishes(name))
     }
 
     /// The routes' hosts that `host` matches, the most specific first; without `host`, all of them.

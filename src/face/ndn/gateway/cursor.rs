@@ -5,18 +5,20 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::uri::PathAndQuery;
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tokio::time::timeout;
 
 use super::names::{Part, version_of};
 use crate::face::http::{Published, Server};
 use crate::face::ndn::pending::Pending;
-use crate::metrics::Tier;
+use crate::metrics::{Dropped, Tier};
 use crate::name::Span;
 use crate::packet::name::{SEGMENT, VERSION};
 use crate::packet::{Headers, MAX_BYTES, NameBuf, NewData, Reason, digest_of};
 use crate::policy::Price;
 use crate::router::{Asked, Failure, Path, Reader};
+use crate::store::Object;
 
 /// Names in other routers' stores depend on it.
 const SEGMENT_BYTES: u64 = 8192;
@@ -63,21 +65,21 @@ pub struct Cursor {
 }
 
 impl Cursor {
-    /// It ends when it has rested for a while, or when the sender has gone.
-    pub fn start(
-        http: Arc<Server>,
-        host: String,
-        path: PathAndQuery,
-        name: NameBuf,
-    ) -> UnboundedSender<Order> {
+    pub fn new(http: Arc<Server>, host: String, path: PathAndQuery, name: NameBuf) -> Self {
+        Self { http, host, path, name, found: None, reading: None }
+    }
+
+    /// It ends when it has rested for a while, or when the sender has gone. Without a place, it does not rest.
+    pub fn start(self, place: Option<OwnedSemaphorePermit>) -> UnboundedSender<Order> {
         let (sender, orders) = unbounded_channel();
-        tokio::spawn(Self { http, host, path, name, found: None, reading: None }.run(orders));
+        tokio::spawn(self.run(orders, place));
         sender
     }
 
-    async fn run(mut self, mut orders: UnboundedReceiver<Order>) {
+    async fn run(mut self, mut orders: UnboundedReceiver<Order>, place: Option<OwnedSemaphorePermit>) {
+        let rest = if place.is_some() { IDLE_LIMIT } else { Duration::from_millis(1) };
         loop {
-            match timeout(IDLE_LIMIT, orders.recv()).await {
+            match timeout(rest, orders.recv()).await {
                 Ok(Some(order)) => self.fill(order).await,
                 Ok(None) => return,
                 Err(_) => orders.close(),
@@ -93,6 +95,9 @@ impl Cursor {
         let digest = pending.interest().and_then(|interest| interest.name.split_digest().1);
         let fits = |wire: &[u8]| wire.len() <= MAX_BYTES && digest.is_none_or(|it| it == digest_of([wire]));
         match made {
+            _ if pending.interest().is_some_and(|interest| pending.began.elapsed() > interest.lifetime) => {
+                self.http.router.metrics.ndn.dropped[Dropped::Expired].inc();
+            }
             Ok(Some(Made { wire, price, tier })) if fits(&wire) => {
                 pending.count_wait(tier);
                 let headers = Headers { token: &pending.token, ..Headers::default() };
@@ -104,7 +109,7 @@ impl Cursor {
     }
 
     async fn metadata(&mut self, wanted: Option<u64>) -> Result<Option<Made>, Failure> {
-        self.found = self.http.publish(&self.host, &self.path, Span::ALL).await?;
+        self.found = self.http.publish(&self.host, &self.path, Span::ALL, |_| false).await?;
         Ok(self.found.as_ref().and_then(|found| {
             let version =
                 Some(version_of(found.object())).filter(|&it| wanted.is_none_or(|wanted| wanted == it))?;
@@ -153,10 +158,11 @@ impl Cursor {
     }
 
     async fn open(&mut self, version: u64, span: Span) -> Result<Option<Reading>, Failure> {
-        let is_wanted = |found: &Published| version_of(found.object()) == version;
+        let is_version = |object: &Object| version_of(object) == version;
+        let is_wanted = |found: &Published| is_version(found.object());
         let found = match self.found.take().filter(is_wanted) {
             Some(found) => Some(found),
-            None => self.http.publish(&self.host, &self.path, span).await?.filter(is_wanted),
+            None => self.http.publish(&self.host, &self.path, span, is_version).await?.filter(is_wanted),
         };
         let Some(found) = found.filter(|it| span.start.0 < it.object().length().max(1)) else {
             return Ok(None);

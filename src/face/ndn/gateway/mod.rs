@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use hashlink::LinkedHashMap;
 use http::uri::PathAndQuery;
+use tokio::sync::Semaphore;
 use tokio::sync::mpsc::UnboundedSender;
 
 use self::cursor::{Cursor, Order};
@@ -18,12 +19,14 @@ use crate::face::http::Server;
 use crate::packet::{Interest, NameBuf, NameRef, Reason};
 use crate::router::{Asked, Fib};
 
-/// For each face. The one that has rested longest gives way.
-const MAX_CURSORS: usize = 64;
+/// One more of all ends with its first answer. Of one face's, the one that has rested longest gives way.
+const MAX_CURSORS: usize = 32_768;
+const MAX_CURSORS_OF_A_FACE: usize = MAX_CURSORS / 4;
 
 pub struct Gateway {
     fib: Fib<Arc<Site>>,
     http: Arc<Server>,
+    places: Arc<Semaphore>,
 }
 
 struct Site {
@@ -48,7 +51,7 @@ impl Gateway {
             };
             fib.add(prefix.0.as_name().bytes().into(), Vec::new(), Arc::new(site));
         }
-        Self { fib, http }
+        Self { fib, http, places: Arc::new(Semaphore::new(MAX_CURSORS)) }
     }
 
     pub fn covers(&self, name: NameRef) -> bool {
@@ -67,7 +70,8 @@ impl Gateway {
         // The orders that wait are bounded, since each is a pending Interest.
         let orders = loop {
             let orders = cursors.remove(&key).unwrap_or_else(|| {
-                Cursor::start(self.http.clone(), site.host.clone(), path.clone(), key.0.clone())
+                let cursor = Cursor::new(self.http.clone(), site.host.clone(), path.clone(), key.0.clone());
+                cursor.start(self.places.clone().try_acquire_owned().ok())
             });
             match orders.send(order) {
                 Ok(()) => break orders,
@@ -76,7 +80,7 @@ impl Gateway {
         };
         key.1 = next;
         cursors.insert(key, orders);
-        if cursors.len() > MAX_CURSORS {
+        while cursors.len() > MAX_CURSORS_OF_A_FACE || cursors.front().is_some_and(|(_, it)| it.is_closed()) {
             cursors.pop_front();
         }
     }

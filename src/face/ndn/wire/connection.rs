@@ -22,12 +22,17 @@ const READ_BYTES: [usize; 2] = [16 << 10, 256 << 10];
 /// How long a peer may take no bytes.
 const SEND_TIMEOUT: Duration = Duration::from_secs(60);
 
+const SILENCE: Duration = Duration::from_secs(30);
+
 #[derive(Debug, thiserror::Error)]
 pub enum End {
     #[error("the peer has closed the connection")]
     Closed,
     #[error("the peer has stopped")]
     TimedOut,
+    /// For so long. Whoever still needs the peer may go on listening.
+    #[error("the peer is silent")]
+    Silent(Duration),
     #[error("the peer sends something other than NDN")]
     Malformed,
     #[error("the peer has sent a packet of more than 8800 bytes")]
@@ -50,17 +55,26 @@ pub struct Connection {
     /// Since when the socket has taken nothing of `sending`.
     blocked: Option<Instant>,
     last_heard: Instant,
-    idle_limit: Option<Duration>,
+    /// When its silence is next reported; `None` if it never is.
+    next_report: Option<Instant>,
 }
 
 impl Connection {
-    pub(super) fn new(transport: Transport, idle_limit: Option<Duration>) -> Self {
+    pub(super) fn new(transport: Transport, may_idle: bool) -> Self {
         let (outbox, inbox, sending, blocked) = Default::default();
-        Self { outbox, transport, inbox, sending, blocked, last_heard: Instant::now(), idle_limit }
+        Self {
+            outbox,
+            transport,
+            inbox,
+            sending,
+            blocked,
+            last_heard: Instant::now(),
+            next_report: (!may_idle).then(|| Instant::now() + SILENCE),
+        }
     }
 
     pub async fn to(address: &NdnAddress) -> io::Result<Self> {
-        Ok(Self::new(Transport::connect(address).await?, None))
+        Ok(Self::new(Transport::connect(address).await?, true))
     }
 
     /// Whether its being open shows that the peer is there.
@@ -119,19 +133,20 @@ impl Connection {
         if state.may_listen && self.inbox.capacity() - self.inbox.len() <= MAX_FRAME_BYTES {
             self.inbox.reserve(READ_BYTES[usize::from(state.has_asked)]);
         }
-        let idle = self.idle_limit.map(|limit| self.last_heard + limit);
-        let deadline = self.blocked.map(|since| since + SEND_TIMEOUT).or(idle);
+        let deadline = self.blocked.map(|since| since + SEND_TIMEOUT).or(self.next_report);
         let inbox = state.may_listen.then_some(&mut self.inbox);
         tokio::select! {
             biased;
             has_heard = self.transport.progress(!self.sending.is_empty(), inbox) => {
-                if has_heard? && idle.is_some() {
+                if has_heard? && self.next_report.is_some() {
                     self.last_heard = Instant::now();
+                    self.next_report = Some(self.last_heard + SILENCE);
                 }
             }
             () = self.outbox.filled.notified() => {}
             () = async { sleep_until(deadline.unwrap_or(self.last_heard)).await }, if deadline.is_some() => {
-                return Err(End::TimedOut);
+                self.next_report = Some(Instant::now() + SILENCE);
+                return Err(if self.blocked.is_some() { End::TimedOut } else { End::Silent(self.last_heard.elapsed()) });
             }
         }
         Ok(())

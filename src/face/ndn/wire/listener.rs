@@ -23,9 +23,6 @@ use crate::packet::MAX_FRAME_BYTES;
 
 const BACKLOG: i32 = 4096;
 
-/// For UDP peers, and for TCP peers that are not trusted.
-const IDLE_LIMIT: Duration = Duration::from_secs(600);
-
 /// Datagrams that wait for one peer's task.
 const MAX_DATAGRAMS: usize = 256;
 
@@ -88,9 +85,12 @@ impl Listeners {
 
     /// Ends only if there is no socket. Dropping it closes every connection.
     pub async fn serve(self, gate: Arc<impl Gate>) {
-        let places = Arc::new(Semaphore::new(gate.settings().max_faces.0));
-        let peers = || Peers { gate: gate.clone(), places: places.clone(), tasks: JoinSet::new() };
-        let sockets = self.sockets.iter().map(|socket| peers().accept(socket));
+        // A UDP peer leaves without a word, so those must not take the others' places.
+        let places = [(); 2].map(|()| Arc::new(Semaphore::new(gate.settings().max_faces.0)));
+        let sockets = self.sockets.iter().map(|socket| {
+            let places = places[usize::from(matches!(socket, Socket::Udp(_)))].clone();
+            Peers { gate: gate.clone(), places, tasks: JoinSet::new() }.accept(socket)
+        });
         futures_util::future::join_all(sockets).await;
     }
 }
@@ -162,7 +162,7 @@ impl<G: Gate> Peers<G> {
             return self.gate.count_drop(Dropped::TooManyFaces);
         };
         let may_idle = transport.is_stream() && peer.is_none_or(|peer| self.is_trusted(peer));
-        let connection = Connection::new(transport, (!may_idle).then_some(IDLE_LIMIT));
+        let connection = Connection::new(transport, may_idle);
         let serving = self.gate.clone().serve(connection, peer.map(|peer| peer.ip().to_canonical()));
         self.tasks.spawn(async move {
             serving.await;

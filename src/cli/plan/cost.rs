@@ -1,0 +1,109 @@
+//! `forebay plan cost`
+
+use anyhow::ensure;
+
+use super::demand::Demand;
+use super::{Output, Prices};
+use crate::config::units;
+use crate::model::{Design, Market, Policy};
+use crate::plan::cost::Question;
+use crate::sim::CacheSize;
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Placement {
+    /// The most popular content is pushed in advance
+    #[value(alias = "ideal")]
+    Proactive,
+    #[value(alias = "pre-filter")]
+    SecondHit,
+    #[value(alias = "lce")]
+    Lru,
+    /// Each of a group's LRU caches holds its own part of the names
+    LoadSharing,
+    /// Each keeps what it serves, and asks a name's owner before the origin
+    Cooperation,
+}
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// What the viewers of all sites take in the busy hour
+    #[arg(long, value_name = "RATE", default_value = "10Gbps", value_parser = units::bitrate)]
+    traffic: f64,
+    /// The traffic's cost over that of holding the catalog at each site, instead of traffic and prices
+    #[arg(long, value_parser = |text: &str| units::between(text, 1e-9, 1e9), conflicts_with_all = ["traffic", "bandwidth_price", "memory_price"])]
+    gamma: Option<f64>,
+    /// The design that the answer is about
+    #[arg(long, value_enum, ignore_case = true, default_value = "proactive")]
+    design: Placement,
+    /// How many caches share the traffic evenly
+    #[arg(long, value_name = "N", default_value = "1", value_parser = |text: &str| units::count(text, 1, 10_000_000))]
+    sites: u64,
+    /// Add a central cache, of the size with which this share of the bytes stays in the network
+    #[arg(long, value_name = "SHARE", value_parser = units::share, conflicts_with = "trace")]
+    overall_hit: Option<f64>,
+    /// Also compare load sharing and cooperation, in groups of so many sites
+    #[arg(long, value_name = "N", value_parser = |text: &str| units::count(text, 2, 10_000), conflicts_with = "trace")]
+    group: Option<u64>,
+    /// The price of bandwidth within a group, as a share of --bandwidth-price
+    #[arg(long, value_name = "SHARE", default_value = "10%", value_parser = units::share, requires = "group")]
+    peering: f64,
+    /// Economies of scale: the cost of bandwidth grows with the traffic to this power
+    #[arg(long, value_name = "POWER", default_value = "1", value_parser = |text: &str| units::between(text, 0.1, 1.0))]
+    scale: f64,
+    /// The share of the gain that an ISP pays the content provider
+    #[arg(long, value_name = "SHARE", default_value = "50%", value_parser = units::share)]
+    subsidy: f64,
+    #[command(flatten)]
+    prices: Prices,
+    #[command(flatten)]
+    demand: Demand,
+    #[command(flatten)]
+    output: Output,
+}
+
+impl Args {
+    fn designs(&self) -> anyhow::Result<Vec<Design>> {
+        let mut designs =
+            [Policy::Ideal, Policy::PreFilter { requests: None }, Policy::Lru].map(Design::Alone).to_vec();
+        if let Some(group) = self.group {
+            ensure!(
+                group <= self.sites,
+                "--group: expected at most the {} of --sites, found {group}",
+                self.sites
+            );
+            designs.extend([Design::LoadSharing(group as f64), Design::Cooperation(group as f64)]);
+        }
+        ensure!(
+            (self.design as usize) < designs.len(),
+            "--design: that needs --group, with the number of sites that work together"
+        );
+        designs[..=self.design as usize].rotate_right(1);
+        Ok(designs)
+    }
+}
+
+pub fn run(args: &Args) -> anyhow::Result<()> {
+    let (designs, sites) = (args.designs()?, args.sites as f64);
+    // With Γ alone, the catalog is as good as endless, as in Roberts's formula.
+    let usual = if args.gamma.is_some() {
+        CacheSize::Objects(10u64.pow(15))
+    } else {
+        CacheSize::Bytes(10u64.pow(15))
+    };
+    let catalog = &args.demand.catalog(
+        (usual, 0.8),
+        &[(1.0, 1.0)],
+        args.gamma.is_none().then(|| args.traffic / sites),
+    )?;
+    let (bandwidth_cost, price_per_byte) = match args.gamma {
+        Some(gamma) => (gamma, 1.0 / (sites * catalog.bytes())),
+        None => (args.traffic / 1e6 * args.prices.bandwidth_price, args.prices.memory_price / 1e9),
+    };
+    let (scale, peering_cost, overall_hit_ratio) =
+        (args.scale, bandwidth_cost * args.peering, args.overall_hit);
+    let market =
+        Market { catalog, sites, bandwidth_cost, scale, peering_cost, price_per_byte, overall_hit_ratio };
+    args.output.show(
+        &Question { market, designs, subsidy: args.subsidy, is_normalised: args.gamma.is_some() }.answer(),
+    )
+}

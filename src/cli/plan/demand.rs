@@ -1,0 +1,184 @@
+//! The flags that say what is requested, and how often.
+
+use std::time::Duration;
+
+use anyhow::{bail, ensure};
+
+use crate::cli::trace::{TraceFlags, object_size};
+use crate::config::units;
+use crate::model::{Catalog, Class, Law, Lifetime, Observed};
+use crate::sim::{CacheSize, sweep};
+
+const MAX_PIECES: usize = 20;
+const MAX_CLASSES: usize = 20;
+const MAX_OBJECTS: f64 = 1e15;
+
+/// From Roberts's slides: each class's name, share of the traffic, objects and size.
+const INTERNET: &str = "web:18%:1e11:10KB,files:36%:1e5:10GB,ugc:23%:1e8:10MB,vod:23%:1e4:100MB";
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Demand")]
+pub struct Demand {
+    /// How many objects there are, or their size in all [default: 1e5 for hit, and 1PB for cost]
+    #[arg(long, value_name = "N")]
+    pub catalog: Option<CacheSize>,
+    /// Zipf's exponent; or pieces, each up to a rank, as in 0.6:1e3,0.8:1e6,2; or head-body-tail, the law of Roberts
+    /// and Sbihi [default: 1 for hit, and 0.8 for cost and for a class]
+    #[arg(long, value_name = "LAW", value_parser = law)]
+    zipf: Option<Law>,
+    /// The size of an object, unless a class or a trace tells it
+    #[arg(long, default_value = "1MB", value_parser = object_size)]
+    size: u64,
+    /// A kind of content, with its share of the bytes, such as vod:25%:1e4:100MB; repeat it for a mix. `internet` is
+    /// Roberts's mix of web, files, user videos and VoD
+    #[arg(long, value_name = "NAME:SHARE:OBJECTS:SIZE[:ZIPF]", value_parser = classes, conflicts_with_all = ["catalog", "trace"])]
+    class: Vec<Classes>,
+    /// A new release takes each object's place after this time, or after so many requests of all, on average.
+    /// `measured` has Roberts's lifetimes, of a day for the most popular up to a year
+    #[arg(long, value_name = "TIME", value_parser = lifetime)]
+    lifetime: Option<Life>,
+    #[command(flatten)]
+    pub trace: TraceFlags,
+}
+
+/// Each with whether it has a law of its own.
+#[derive(Clone)]
+struct Classes(Vec<(Class, bool)>);
+
+#[derive(Clone, Copy)]
+enum Life {
+    Requests(f64),
+    Time(Duration),
+    Measured,
+}
+
+pub fn law(text: &str) -> Result<Law, String> {
+    if ["head-body-tail", "roberts"].contains(&text.trim().to_ascii_lowercase().as_str()) {
+        return Ok(Law::HeadBodyTail);
+    }
+    let piece = |text: &str| match text.split_once(':') {
+        Some((exponent, end)) => Ok((sweep::exponent(exponent)?, units::catalog(end)? as f64)),
+        None => Ok((sweep::exponent(text)?, f64::INFINITY)),
+    };
+    let pieces: Vec<_> = text.split(',').map(piece).collect::<Result<_, String>>()?;
+    let is_whole =
+        pieces.is_sorted_by(|a, b| a.1 < b.1) && pieces.last().is_some_and(|last| last.1.is_infinite());
+    match is_whole && pieces.len() <= MAX_PIECES {
+        true => Ok(Law::Pieces(pieces)),
+        false => Err(format!(
+            "expected an exponent such as 0.8, or up to {MAX_PIECES} pieces with rising ranks and an open end such as 0.6:1e3,0.8, found {text:?}"
+        )),
+    }
+}
+
+fn classes(text: &str) -> Result<Classes, String> {
+    let class = |text: &str| {
+        let [name, share, objects, size, exponent @ ..] = &text.split(':').collect::<Vec<_>>()[..] else {
+            return Err(format!("expected a class such as vod:25%:1e4:100MB, or internet, found {text:?}"));
+        };
+        let share = Some(sweep::proportions(share)?[0])
+            .filter(|&it| it > 0.0)
+            .ok_or(format!("expected a share above 0, found {share:?}"))?;
+        let law = if exponent.is_empty() { Law::zipf(0.8) } else { law(&exponent.join(":"))? };
+        let (objects, object_bytes) = (units::catalog(objects)? as f64, object_size(size)? as f64);
+        Ok((
+            Class { name: name.trim().escape_debug().collect(), share, objects, object_bytes, law },
+            !exponent.is_empty(),
+        ))
+    };
+    let text = if text.trim().eq_ignore_ascii_case("internet") { INTERNET } else { text };
+    text.split(',').map(class).collect::<Result<_, _>>().map(Classes)
+}
+
+fn lifetime(text: &str) -> Result<Life, String> {
+    let time = || {
+        units::lifetime(text)
+            .ok()
+            .filter(|time| !time.is_zero() && text.trim().ends_with(char::is_alphabetic))
+    };
+    match sweep::lifetime(text) {
+        _ if text.trim().eq_ignore_ascii_case("measured") => Ok(Life::Measured),
+        Ok(requests) => Ok(Life::Requests(requests)),
+        Err(_) => time().map(Life::Time).ok_or(format!(
+            "expected a time such as 2days, a number of requests, or measured, found {text:?}"
+        )),
+    }
+}
+
+/// Of one law, with `usual` objects unless the flag or the law says otherwise.
+pub fn one_class(
+    catalog: Option<CacheSize>,
+    usual: CacheSize,
+    law: Law,
+    object_bytes: f64,
+) -> anyhow::Result<Class> {
+    let objects = match catalog.unwrap_or(usual) {
+        _ if catalog.is_none() && law == Law::HeadBodyTail => Law::HEAD_BODY_TAIL_OBJECTS,
+        CacheSize::Objects(objects) => objects as f64,
+        CacheSize::Bytes(bytes) => (bytes as f64 / object_bytes).round(),
+    };
+    ensure!(
+        (1.0..=MAX_OBJECTS).contains(&objects),
+        "--catalog: expected from 1 to 1e15 objects, found room for {objects} of {}",
+        units::exact_size(object_bytes as u64)
+    );
+    Ok(Class { name: String::new(), share: 1.0, objects, object_bytes, law })
+}
+
+impl Demand {
+    /// `usual` is for flags that are left out. `bits_per_second` is what one cache serves.
+    pub fn catalog(
+        &self,
+        usual: (CacheSize, f64),
+        prices: &[(f64, f64)],
+        bits_per_second: Option<f64>,
+    ) -> anyhow::Result<Catalog> {
+        if let Some(trace) = self.trace.read(self.size)? {
+            let observed = trace.objects.iter().zip(trace.taken_bytes()).map(|(object, taken)| Observed {
+                requests: object.requests,
+                bytes: object.bytes,
+                taken_bytes: taken / f64::from(object.requests),
+                price: object.price,
+            });
+            return Ok(Catalog::of_trace(observed, trace.len() as f64, prices));
+        }
+        let catalog = Catalog::of_classes(&self.classes(usual)?, prices);
+        let per_second = bits_per_second.map(|bits| bits / 8.0 / catalog.bytes_per_request());
+        Ok(match (self.lifetime, per_second) {
+            (None, _) => catalog,
+            (Some(Life::Requests(requests)), _) => catalog.with_lifetime(Lifetime::Requests(requests)),
+            (Some(Life::Time(time)), Some(rate)) => {
+                catalog.with_lifetime(Lifetime::Requests(time.as_secs_f64() * rate))
+            }
+            (Some(Life::Measured), Some(rate)) => {
+                catalog.with_lifetime(Lifetime::Measured { requests_per_day: 86_400.0 * rate })
+            }
+            (Some(_), None) => bail!(
+                "--lifetime: a time needs --traffic, such as 2Gbps, to tell how many requests come in it"
+            ),
+        })
+    }
+
+    fn classes(&self, (catalog, exponent): (CacheSize, f64)) -> anyhow::Result<Vec<Class>> {
+        let mut classes = Vec::<Class>::new();
+        for (class, has_law) in self.class.iter().flat_map(|it| it.0.clone()) {
+            // So that one class of a preset can be given anew.
+            classes.retain(|earlier| earlier.name != class.name);
+            classes.push(Class { law: self.zipf.clone().filter(|_| !has_law).unwrap_or(class.law), ..class });
+        }
+        ensure!(
+            classes.len() <= MAX_CLASSES,
+            "--class: expected at most {MAX_CLASSES}, found {}",
+            classes.len()
+        );
+        if classes.is_empty() {
+            classes.push(one_class(
+                self.catalog,
+                catalog,
+                self.zipf.clone().unwrap_or(Law::zipf(exponent)),
+                self.size as f64,
+            )?);
+        }
+        Ok(classes)
+    }
+}

@@ -1,0 +1,77 @@
+//! The flags by which `sim` and `plan` read a trace.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+
+use crate::config::units;
+use crate::sim::sweep;
+use crate::sim::trace::{self, Trace};
+
+#[derive(clap::Args)]
+pub struct TraceFlags {
+    /// Take the requests from CSV, or from an access log of nginx or forebay; - is standard input
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["catalog", "zipf", "lifetime"])]
+    pub trace: Option<PathBuf>,
+    /// The price of a trace's names that start with PREFIX; repeat it for several
+    #[arg(long, value_name = "PREFIX=PRICE", requires = "trace", value_parser = priced_prefix)]
+    price_of: Vec<(String, f64)>,
+    /// Count a trace's bad lines, instead of stopping at the first
+    #[arg(long, requires = "trace")]
+    skip_bad_lines: bool,
+}
+
+pub fn object_size(text: &str) -> Result<u64, String> {
+    let size = units::size(text)?;
+    (1..=1 << 40)
+        .contains(&size)
+        .then_some(size)
+        .ok_or_else(|| format!("expected 1B to 1TiB, found {text:?}"))
+}
+
+fn priced_prefix(text: &str) -> Result<(String, f64), String> {
+    let (prefix, price) =
+        text.rsplit_once('=').ok_or("expected a prefix and its price, such as /films/=10")?;
+    Ok((prefix.into(), sweep::price(price)?))
+}
+
+impl TraceFlags {
+    /// `object_bytes` is for a record that states no size.
+    pub fn read(&self, object_bytes: u64) -> anyhow::Result<Option<Trace>> {
+        self.trace
+            .as_ref()
+            .map(|path| self.read_from(path, object_bytes).with_context(|| format!("{path:?}")))
+            .transpose()
+    }
+
+    fn read_from(&self, path: &Path, object_bytes: u64) -> anyhow::Result<Trace> {
+        let file: Box<dyn Read> =
+            if path == "-" { Box::new(std::io::stdin()) } else { Box::new(File::open(path)?) };
+        let options =
+            trace::Options { object_bytes, prices: &self.price_of, skips_bad_lines: self.skip_bad_lines };
+        let (trace, notes) = Trace::read(file, &options).map_err(anyhow::Error::msg)?;
+        let bytes = units::rounded_size(trace.mean_object_bytes().saturating_mul(trace.objects.len() as u64));
+        let (requests, objects, others) = (trace.len(), trace.objects.len(), notes.other_lines);
+        notes.format.inspect(|format| tracing::info!("the trace is {format}"));
+        tracing::info!(
+            "it has {requests} downloads of {objects} objects, {bytes} in all, and {others} other lines"
+        );
+        notes
+            .bad_lines
+            .inspect(|(count, first)| tracing::warn!("{count} bad lines are skipped, such as {first}"));
+        if notes.blind_ranges > 0 {
+            tracing::warn!(
+                "{} downloads are ranges whose start is not logged; those of one name and length count as one object, so hits may be far too high",
+                notes.blind_ranges
+            );
+        }
+        for (_, (prefix, _)) in
+            self.price_of.iter().enumerate().filter(|(at, _)| !notes.used_prices.contains(at))
+        {
+            tracing::warn!("--price-of {prefix:?} prices no name in the trace");
+        }
+        Ok(trace)
+    }
+}

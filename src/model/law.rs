@@ -1,0 +1,56 @@
+//! How popularity falls with rank: Zipf's law, or pieces of it that join.
+
+/// Roberts and Sbihi's law for 1.6e9 chunks: each piece's exponent and last rank. They give the head and the body.
+/// Of the tail they give the first and last exponents and its 31% of the traffic, which these pieces meet.
+const HEAD_BODY_TAIL: [(f64, f64); 7] = [
+    (0.6, 1e5),
+    (0.8, 1e8),
+    (1.0, 3e8),
+    (1.5, 6e8),
+    (3.0, 1e9),
+    (7.0, 1.3e9),
+    (15.0, Law::HEAD_BODY_TAIL_OBJECTS),
+];
+
+/// Objects whose rates are within this much of each other are treated as one.
+pub const RESOLUTION: f64 = 0.02;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Law {
+    /// Each piece's exponent, and its last rank. The last piece has no end.
+    Pieces(Vec<(f64, f64)>),
+    /// Its ranks are scaled to the catalog.
+    HeadBodyTail,
+}
+
+impl Law {
+    pub const HEAD_BODY_TAIL_OBJECTS: f64 = 1.6e9;
+
+    pub fn zipf(exponent: f64) -> Self {
+        Self::Pieces(vec![(exponent, f64::INFINITY)])
+    }
+
+    /// Neighbouring ranks, the first ones first: how many, and their mean share of all requests.
+    pub fn bands(&self, objects: f64) -> Vec<(f64, f64)> {
+        let scaled =
+            |(exponent, end): (f64, f64)| (exponent, (end / Self::HEAD_BODY_TAIL_OBJECTS * objects).round());
+        let pieces = match self {
+            Self::Pieces(pieces) => pieces.clone(),
+            Self::HeadBodyTail => HEAD_BODY_TAIL.map(scaled).into(),
+        };
+        // `joint` is a rank that lies on the piece, and its popularity.
+        let (mut bands, mut done, mut joint) = (Vec::new(), 0.0, (1.0, 1.0));
+        for (exponent, end) in pieces {
+            let (from, end) = (joint, end.min(objects));
+            let popularity = |rank: f64| from.1 * (rank / from.0).powf(-exponent);
+            while done < end {
+                let count = (done * RESOLUTION / exponent.max(1.0)).floor().clamp(1.0, end - done);
+                bands.push((count, popularity(done + (count + 1.0) / 2.0)));
+                done += count;
+                joint = (done, popularity(done));
+            }
+        }
+        let all: f64 = bands.iter().map(|(count, popularity)| count * popularity).sum();
+        bands.into_iter().map(|(count, popularity)| (count, popularity / all)).collect()
+    }
+}
