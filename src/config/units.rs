@@ -35,7 +35,8 @@ pub fn size(text: &str) -> Result<u64, String> {
         let bytes = match power_and_rest(&unit) {
             (power, "b") => value * 1000f64.powi(power),
             (power @ 1.., "" | "i" | "ib") => value * 1024f64.powi(power),
-            (0, "") if value.fract() == 0.0 => value,
+            // In some countries, 2.000 is two thousand.
+            (0, "") if value.fract() == 0.0 && !text.trim().ends_with(".000") => value,
             _ => return None,
         };
         (bytes <= (1u64 << 60) as f64).then(|| bytes.round() as u64)
@@ -145,7 +146,7 @@ mod tests {
         ] {
             assert_eq!(size(text), Ok(bytes), "{text}");
         }
-        for text in ["", "MiB", "-1GiB", "1,5GiB", "12 apples", "0.5", "inf", "NaN", "9999PiB", "5%"] {
+        for text in ["", "MiB", "-1GiB", "1,5GiB", "12 apples", "0.5", "2.000", "inf", "NaN", "9999PiB", "5%"] {
             assert!(size(text).is_err(), "{text}");
         }
     }

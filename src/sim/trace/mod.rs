@@ -13,6 +13,7 @@ use self::record::{Format, Record};
 use super::Unhashed;
 
 const MAX_REQUESTS: usize = 500_000_000;
+const MAX_TITLE_LINES: u64 = 10;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Object {
@@ -56,12 +57,25 @@ pub struct Options<'a> {
 }
 
 impl Trace {
-    /// The first line tells the format. An error starts with the number of its line.
+    /// The first line after any title tells the format. An error starts with the number of its line.
     pub fn read(source: impl Read, options: &Options) -> Result<(Self, Notes), String> {
         let (mut trace, mut numbers) = (Self::default(), HashMap::default());
         let (mut lines, mut notes) =
             (Lines::new(source).map_err(|error| error.to_string())?, Notes::default());
+        let (mut title, mut all_bytes) = (None, 0u64);
         while let Some((number, line)) = lines.next()? {
+            // Lines that make no sense are a title only if a header follows them.
+            if notes.format.is_none() && !options.skips_bad_lines {
+                match Format::of(line) {
+                    Err(why) if number <= MAX_TITLE_LINES => {
+                        title.get_or_insert(format!("line {number}: {why}"));
+                        continue;
+                    }
+                    Ok((_, true)) => title = None,
+                    _ if title.is_some() => break,
+                    _ => {}
+                }
+            }
             let record = match notes.format.map_or_else(|| Format::of(line), |format| Ok((format, false))) {
                 Ok((format, is_header)) => {
                     notes.format = Some(format);
@@ -76,14 +90,18 @@ impl Trace {
                 Ok(Some(_)) if trace.ranks.len() == MAX_REQUESTS => {
                     return Err(format!("line {number}: expected at most {MAX_REQUESTS} requests"));
                 }
-                Ok(Some(record)) => trace.add(&record, &mut numbers, options, &mut notes),
+                Ok(Some(record)) if record.is_total_of(all_bytes) => notes.other_lines += 1,
+                Ok(Some(record)) => {
+                    all_bytes = all_bytes.saturating_add(record.bytes.unwrap_or(0));
+                    trace.add(&record, &mut numbers, options, &mut notes);
+                }
                 Ok(None) => notes.other_lines += 1,
                 Err(why) if options.skips_bad_lines => notes.bad_lines.get_or_insert((0, why)).0 += 1,
                 Err(why) => return Err(why + "; --skip-bad-lines reads on"),
             }
         }
         if trace.ranks.is_empty() {
-            return Err(notes.bad_lines.map_or("it has no download".into(), |(_, first)| first));
+            return Err(notes.bad_lines.map(|(_, first)| first).or(title).unwrap_or("it has no download".into()));
         }
         trace.rank();
         Ok((trace, notes))
@@ -178,6 +196,7 @@ mod tests {
         };
         for text in [
             "sep=;\nTime;\"Size\";URL\n1;10;\"/a\"\n# a note\n2;5;/dear/b\n;;\n3;20;/dear/b\n".into(),
+            "Downloads in May\nAll sites, by time\n\nname,bytes\n/a,10\n/dear/b,5\n/dear/b,20\nTotal,35".into(),
             "path\tbytes\n/a\t1e1\n/dear/b\t5\n/dear/b\t20".into(),
             [
                 ("GET /a HTTP/1.1", "200 10"),

@@ -36,6 +36,14 @@ pub struct Record<'a> {
     pub price: Option<f64>,
 }
 
+impl Record<'_> {
+    /// Whether it is the row that a spreadsheet adds under so many bytes.
+    pub fn is_total_of(&self, bytes: u64) -> bool {
+        let is_called = |word: &&str| self.name.trim_end_matches(':').eq_ignore_ascii_case(word);
+        self.bytes == Some(bytes) && ["total", "totals", "grand total", "sum"].iter().any(is_called)
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Format {
     /// With the columns' places.
