@@ -5,6 +5,8 @@
 #[doc(hidden)]
 pub mod cli;
 
+mod daemon;
+
 mod admin;
 mod plan;
 mod sim;

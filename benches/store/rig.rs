@@ -28,7 +28,7 @@ pub fn with_store<T>(
         writes_per_day: None,
     });
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
-        let metrics = Arc::new(Metrics::new(&[], &["disk".into()])?);
+        let metrics = Arc::new(Metrics::new(&["disk".into()])?);
         let store = open(&settings, metrics.clone())?;
         store.loaded().await;
         let outcome = work(&store, &metrics).await;

@@ -1,18 +1,21 @@
-//! What the admin listener serves: metrics and health, and the commands purge and push.
+//! What the admin listener serves: the status page, metrics and health, and the commands purge, push and reload.
 
 mod guard;
 mod purge;
 mod push;
+mod status;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use http::{HeaderValue, Method, Request, Response, StatusCode, header};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
+use tokio::sync::{mpsc, oneshot, watch};
 
 pub use push::Event;
 
-use crate::config::{AdminSettings, text};
+use crate::config::text;
 use crate::face::http::{Body, Server, text_response};
 
 const INDEX: &str = concat!(
@@ -20,11 +23,13 @@ const INDEX: &str = concat!(
     env!("CARGO_PKG_VERSION"),
     "
 
+GET  /         the status page
 GET  /metrics  Prometheus metrics
 GET  /healthz  200 while the process serves
 GET  /readyz   200 once the store is loaded
 POST /purge    with url=URL, prefix=URL or all=true
 POST /push     with a URL on each line, and ?rate=100Mbps
+POST /reload   reads the settings again
 "
 );
 
@@ -37,14 +42,27 @@ fn bad_request(why: impl Into<String>) -> Refusal {
     (StatusCode::BAD_REQUEST, why.into())
 }
 
+/// Is told the keys that need a restart, or why nothing has changed.
+pub type ReloadRequest = oneshot::Sender<Result<Vec<String>, String>>;
+
 pub struct Admin {
-    pub server: Arc<Server>,
-    pub settings: AdminSettings,
+    /// That of the settings in force.
+    server: watch::Receiver<Arc<Server>>,
+    reloads: mpsc::Sender<ReloadRequest>,
+    is_stopping: AtomicBool,
 }
 
 impl Admin {
+    pub fn new(server: watch::Receiver<Arc<Server>>, reloads: mpsc::Sender<ReloadRequest>) -> Arc<Self> {
+        Arc::new(Self { server, reloads, is_stopping: false.into() })
+    }
+
+    pub fn note_stopping(&self) {
+        self.is_stopping.store(true, Relaxed);
+    }
+
     pub async fn respond(self: Arc<Self>, request: Request<Incoming>) -> Response<Body> {
-        let is_command = matches!(request.uri().path(), "/purge" | "/push");
+        let is_command = matches!(request.uri().path(), "/purge" | "/push" | "/reload");
         match (is_command, request.method()) {
             (true, &Method::POST) => self.command(request).await.unwrap_or_else(|(status, why)| {
                 let mut response = text_response(status, why + "\n");
@@ -66,25 +84,28 @@ impl Admin {
     }
 
     fn report(&self, path: &str) -> Response<Body> {
-        let router = &self.server.router;
+        let server = self.server.borrow().clone();
+        let (router, is_stopping) = (&server.router, self.is_stopping.load(Relaxed));
         match path {
-            "/" => text_response(StatusCode::OK, INDEX),
             "/healthz" => text_response(StatusCode::OK, "ok\n"),
+            "/readyz" if is_stopping => text_response(StatusCode::SERVICE_UNAVAILABLE, "stopping\n"),
             "/readyz" if router.store.is_loaded() => text_response(StatusCode::OK, "ready\n"),
             "/readyz" => text_response(StatusCode::SERVICE_UNAVAILABLE, "the store is loading\n"),
             "/metrics" => {
-                self.server.measure();
+                server.measure();
+                router.metrics.process.ready.set((router.store.is_loaded() && !is_stopping).into());
                 match router.metrics.render() {
                     Ok(text) => typed(prometheus::TEXT_FORMAT, Body::Whole(text.into())),
                     Err(error) => text_response(StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n")),
                 }
             }
-            _ => text_response(StatusCode::NOT_FOUND, INDEX),
+            _ => status::part(&server, path).unwrap_or_else(|| text_response(StatusCode::NOT_FOUND, INDEX)),
         }
     }
 
     async fn command(&self, request: Request<Incoming>) -> Result<Response<Body>, Refusal> {
-        guard::check(&self.settings, request.headers())?;
+        let server = self.server.borrow().clone();
+        guard::check(&server.settings.admin, request.headers())?;
         let (request, body) = request.into_parts();
         let body = tokio::time::timeout(BODY_TIMEOUT, Limited::new(body, MAX_BODY_BYTES).collect()).await;
         let body =
@@ -95,9 +116,24 @@ impl Admin {
             text::decode(&body.to_bytes()).map_err(|error| bad_request(format!("the body: {error}")))?;
         let query = request.uri.query().unwrap_or_default();
         match request.uri.path() {
-            "/purge" => purge::run(&self.server, &format!("{query}&{}", body.trim())).await,
-            _ => push::start(self.server.clone(), query, &body),
+            "/purge" => purge::run(&server, &format!("{query}&{}", body.trim())).await,
+            "/reload" => self.reload().await,
+            _ => push::start(server, query, &body),
         }
+    }
+
+    async fn reload(&self) -> Result<Response<Body>, Refusal> {
+        let (request, outcome) = oneshot::channel();
+        let _ = self.reloads.send(request).await;
+        let outcome =
+            outcome.await.map_err(|_| (StatusCode::SERVICE_UNAVAILABLE, "the router is stopping".into()))?;
+        let waiting = outcome.map_err(|why| {
+            (StatusCode::UNPROCESSABLE_ENTITY, format!("the old settings stay in force: {why}"))
+        })?;
+        Ok(typed(
+            "application/json",
+            Body::Whole(format!("{}\n", serde_json::json!({ "needs_restart": waiting })).into()),
+        ))
     }
 }
 

@@ -1,8 +1,9 @@
 //! `forebay check`
 
-use super::{daemon, process};
+use super::process;
 use crate::config::Flags;
 use crate::config::units::rounded_size;
+use crate::daemon;
 use crate::metrics::Label;
 use crate::store;
 

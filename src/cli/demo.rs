@@ -9,10 +9,10 @@ use anyhow::{Context, anyhow, bail};
 use futures_util::FutureExt;
 use serde::Serialize;
 
-use super::daemon::Daemon;
 use super::process::{self, Stop};
 use crate::config::units::{exact_size, rounded_size};
 use crate::config::{self, Flags, HttpUrl};
+use crate::daemon::{Daemon, Signals};
 use crate::face::http::Listeners;
 use crate::metrics::{Metrics, Prefetched};
 use crate::traffic::load::{Audience, Format, Load, Mode, Report, Targets};
@@ -41,6 +41,9 @@ const AUDIENCE: Audience = Audience {
     pause: Duration::from_secs(2),
 };
 
+const KEPT_VIDEOS: u64 = 1000;
+const LONGEST_KEEP: Duration = Duration::from_secs(7 * 86_400);
+
 const ANY_PORT: &str = "127.0.0.1:0";
 
 #[derive(clap::Args)]
@@ -48,6 +51,12 @@ pub struct Args {
     /// Where to put the temporary store [default: $TMPDIR, or /var/tmp, which is seldom in RAM]
     #[arg(long, value_name = "DIR")]
     dir: Option<PathBuf>,
+    /// Afterwards, keep the router and its viewers going until Ctrl-C
+    #[arg(long, conflicts_with = "json")]
+    keep: bool,
+    /// Where the status page is served [default: any free port on loopback]
+    #[arg(long, value_name = "ADDR")]
+    admin: Option<String>,
     /// Print the summary as JSON
     #[arg(long)]
     json: bool,
@@ -88,16 +97,21 @@ async fn play(args: &Args, stop: Stop) -> anyhow::Result<Vec<Phase>> {
     let server: HttpUrl =
         format!("http://{}", daemon.viewers.addresses[0]).parse().map_err(anyhow::Error::msg)?;
     tell(format!(
-        "A router with {} of RAM stands before {} videos of {}, {} in all.\nIts metrics are at http://{}/metrics while this runs.",
+        "A router with {} of RAM stands before {} videos of {}, {} in all.\nIts status page is at http://{}/ while this runs{}.",
         rounded_size(RAM_BYTES),
         CATALOG.videos,
         rounded_size(CATALOG.video_bytes),
         rounded_size(CATALOG.videos * CATALOG.video_bytes),
         daemon.admin.addresses[0],
+        if args.keep { "" } else { "; --keep keeps it running" },
     ))?;
-    let (origin, router) = (Origin::new(CATALOG), daemon.router.clone());
+    let (origin, router) = (Origin::new(Catalog { videos: KEPT_VIDEOS, ..CATALOG }), daemon.router.clone());
     tokio::spawn(origin.clone().serve(listeners, std::future::pending()));
-    tokio::spawn(daemon.run(std::future::pending()));
+    tokio::spawn(daemon.run(Signals {
+        stop: std::future::pending(),
+        stop_now: std::future::pending(),
+        reload: None,
+    }));
 
     let mut phases = Vec::new();
     for (name, title, mode, zipf, seconds) in [
@@ -131,6 +145,13 @@ async fn play(args: &Args, stop: Stop) -> anyhow::Result<Vec<Phase>> {
         tell(phase.to_string())?;
         phases.push(phase);
     }
+    if args.keep {
+        tell("\n4. More viewers, some for videos that are not stored, until Ctrl-C".into())?;
+        let targets = Targets::Catalog { server, videos: KEPT_VIDEOS, format: Format::File };
+        let mode = Mode::Viewers(Audience { arrivals_per_second: 12.0, ..AUDIENCE });
+        let report = Load { targets, zipf: 1.2, mode, duration: LONGEST_KEEP, seed: 2 }.run(stop).await;
+        return tell(report.to_string()).map(|()| phases);
+    }
     let sum = |part: fn(&Phase) -> u64| phases.iter().map(part).sum::<u64>();
     let [served, fetched] =
         [sum(|phase| phase.report.bytes), sum(|phase| phase.moved.origin_bytes)].map(rounded_size);
@@ -157,13 +178,13 @@ fn start_router(args: &Args, origin: String) -> anyhow::Result<Daemon> {
     let flags = Flags {
         origin: Some(origin),
         listen: vec![ANY_PORT.into()],
-        admin: Some(ANY_PORT.into()),
+        admin: args.admin.clone().or(Some(ANY_PORT.into())),
         store: Some(store.path().display().to_string()),
         store_size: Some(exact_size(STORE_BYTES)),
         ram: Some(exact_size(RAM_BYTES)),
         ..Flags::default()
     };
-    Daemon::start(&config::load(&flags, [])?)
+    Daemon::start(&flags, &config::load(&flags, [])?)
 }
 
 impl Moved {

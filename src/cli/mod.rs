@@ -3,14 +3,15 @@
 //! Results go to standard output; logs and progress to standard error.
 
 mod check;
-mod daemon;
 mod demo;
+mod generate;
 mod load;
 mod origin;
 mod plan;
 mod process;
 mod purge;
 mod push;
+mod reload;
 mod remote;
 mod serve;
 mod sim;
@@ -20,7 +21,7 @@ mod trace;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// A content router that serves terabytes of video from SSD as if they were in RAM.
 #[derive(Parser)]
@@ -46,6 +47,8 @@ enum Command {
     Purge(purge::Args),
     /// Have a running router store a list of URLs ahead of demand
     Push(push::Args),
+    /// Have a running router read its settings again
+    Reload(reload::Args),
     /// Make a token for a route that needs one
     Token(token::Args),
     /// Simulate admission policies, and what they would save
@@ -56,6 +59,9 @@ enum Command {
     /// Inspect, verify or empty a store's file or device
     #[command(subcommand)]
     Store(store::Command),
+    /// Make shell completions or manual pages
+    #[command(subcommand)]
+    Generate(generate::Command),
 }
 
 pub fn main() -> ExitCode {
@@ -69,6 +75,8 @@ pub fn main() -> ExitCode {
         Command::Load(args) => load::run(args),
         Command::Purge(args) => purge::run(&args),
         Command::Push(args) => push::run(&args),
+        Command::Reload(args) => reload::run(&args),
+        Command::Generate(command) => generate::run(&command, Cli::command()),
         Command::Token(args) => token::run(&args),
         Command::Sim(args) => sim::run(&args),
         Command::Plan(command) => plan::run(&command),

@@ -68,6 +68,15 @@ pub fn run<T>(
     outcome
 }
 
+/// Ready once another such signal has come after `stop`.
+pub fn stop_again(stop: Stop) -> Stop {
+    let again = stop.then(async |()| match stop_signal() {
+        Ok(again) => again.await,
+        Err(_) => std::future::pending().await,
+    });
+    again.boxed().shared()
+}
+
 fn stop_signal() -> io::Result<Stop> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     // Once it is handled, a write past the limit on file sizes fails like any other, and ends nothing.

@@ -1,6 +1,6 @@
 //! `forebay purge`
 
-use anyhow::{Context, bail};
+use anyhow::ensure;
 
 use super::process;
 use super::remote::Remote;
@@ -41,16 +41,8 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         .extend_pairs(all.then_some(("all", "true")))
         .extend_pairs(args.local.then_some(("local", "true")))
         .finish();
-    let answer = process::run(Some(1), async |stop| {
-        tokio::select! {
-            answer = async { args.remote.post("/purge", form).await?.next().await } => answer,
-            () = stop => bail!("interrupted; the purge may or may not have happened"),
-        }
-    })?;
-    let report = answer.as_deref().and_then(|line| serde_json::from_str::<serde_json::Value>(line).ok());
-    let report = report
-        .filter(|it| it["urls"].is_u64())
-        .context("the answer is not that of a forebay admin listener")?;
+    let report = args.remote.ask("/purge", form, "purge")?;
+    ensure!(report["urls"].is_u64(), "the answer is not that of a forebay admin listener");
     let others = report["other_members"].as_u64().filter(|&others| others > 0);
     let place = others.map(|others| format!(", here and on {others} other members")).unwrap_or_default();
     process::print(match (args.json, all) {

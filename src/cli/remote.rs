@@ -12,8 +12,8 @@ use hyper::body::Incoming;
 use hyper_util::client::legacy::Client;
 use hyper_util::rt::TokioExecutor;
 
-use super::daemon;
 use crate::config::Flags;
+use crate::daemon;
 use crate::face::http::root_cause;
 
 /// Longer than a router waits for its disks.
@@ -39,6 +39,17 @@ pub struct Lines {
 }
 
 impl Remote {
+    /// For a command that is answered with one line of JSON.
+    pub fn ask(&self, target: &str, body: String, what: &str) -> anyhow::Result<serde_json::Value> {
+        let answer = super::process::run(Some(1), async |stop| {
+            tokio::select! {
+                answer = async { self.post(target, body).await?.next().await } => answer,
+                () = stop => bail!("interrupted; the {what} may or may not have happened"),
+            }
+        })?;
+        Ok(answer.and_then(|line| serde_json::from_str(&line).ok()).unwrap_or_default())
+    }
+
     pub async fn post(&self, target: &str, body: String) -> anyhow::Result<Lines> {
         let admin =
             self.admin.as_ref().map(|admin| admin.trim_start_matches("http://").trim_end_matches('/').into());
@@ -73,7 +84,11 @@ impl Remote {
         let (status, mut lines) =
             (response.status(), Lines { body: response.into_body(), unread: Vec::new() });
         if !status.is_success() {
-            bail!("{address} answered {status}: {}", lines.next().await?.unwrap_or_default());
+            let mut why = Vec::new();
+            while let Some(line) = lines.next().await?.filter(|_| why.len() < 20) {
+                why.push(line);
+            }
+            bail!("{address} answered {status}: {}", why.join("\n"));
         }
         Ok(lines)
     }

@@ -1,14 +1,17 @@
 //! `forebay serve`
 
-use super::daemon::{self, Daemon};
+use tokio::signal::unix::{SignalKind, signal};
+
 use super::process;
 use crate::config::Flags;
+use crate::daemon::{self, Daemon, Signals};
 
 pub fn run(flags: &Flags) -> anyhow::Result<()> {
     let loaded = daemon::load_settings(flags)?;
     let settings = &loaded.settings;
     process::run(Some(settings.workers.0.0), async |stop| {
-        let daemon = Daemon::start(&loaded)?;
+        let reload = Some(signal(SignalKind::hangup())?);
+        let daemon = Daemon::start(flags, &loaded)?;
         if settings.links.is_empty() && !settings.ndn.is_on() {
             tracing::warn!("there is no origin, so every request gets 404; give --origin URL, or a [[link]]");
         }
@@ -25,9 +28,11 @@ pub fn run(flags: &Flags) -> anyhow::Result<()> {
             tracing::info!("serving NDN on {address}");
         }
         for address in &daemon.admin.addresses {
-            tracing::info!("serving metrics on http://{address}/metrics");
+            tracing::info!(
+                "serving metrics on http://{address}/metrics, and the status page on http://{address}/"
+            );
         }
-        daemon.run(stop).await;
+        daemon.run(Signals { stop_now: process::stop_again(stop.clone()), stop, reload }).await;
         tracing::info!("stopped");
         Ok(())
     })

@@ -5,9 +5,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{bail, ensure};
 use serde::Serialize;
 
-use super::{daemon, process};
+use super::process;
 use crate::config::Flags;
 use crate::config::units::rounded_size;
+use crate::daemon;
 use crate::store::inspect::{self, Info, Verdict};
 use crate::traffic::Progress;
 

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 
-use super::{daemon, process};
+use super::process;
 use crate::config::{Flags, units};
+use crate::daemon;
 use crate::face::http::{Routes, Token, TypedUrl, encode_typed};
 use crate::store::Timestamp;
 

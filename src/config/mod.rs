@@ -2,6 +2,7 @@
 
 mod ndn;
 mod network;
+mod reload;
 mod routing;
 mod settings;
 mod sources;

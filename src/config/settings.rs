@@ -44,6 +44,18 @@ pub struct Settings {
 }
 
 impl Settings {
+    /// Each link's name and what is paid for it, those that stand for producers and members included.
+    pub fn link_prices(&self) -> Vec<(&str, f64)> {
+        let producers = self.ndn.is_on().then_some((NdnSettings::LINK, self.ndn.producer_price.0));
+        let members = self.network.has_members().then_some((NetworkSettings::LINK, 0.0));
+        self.links
+            .iter()
+            .map(|link| (link.name.as_str(), link.price.paid()))
+            .chain(producers)
+            .chain(members)
+            .collect()
+    }
+
     /// The part of the RAM for what is learned from manifests and names.
     pub fn prediction_bytes(&self) -> u64 {
         if self.prefetch.segments.0 { self.ram.size.0 / 24 } else { 0 }
@@ -83,8 +95,16 @@ pub struct HttpSettings {
     pub max_connections: Count<1, 10_000_000>,
     pub idle_timeout: Wait,
     pub send_timeout: Wait,
+    pub drain_timeout: Wait,
     #[serde(deserialize_with = "one_or_many")]
     pub trusted_proxies: Vec<Network>,
+}
+
+impl HttpSettings {
+    /// For a listener whose clients need not hold up a stop.
+    pub fn without_drain() -> Self {
+        Self { drain_timeout: Wait::seconds::<1>(), ..Self::default() }
+    }
 }
 
 impl Default for HttpSettings {
@@ -94,6 +114,7 @@ impl Default for HttpSettings {
             max_connections: Count(50_000),
             idle_timeout: Wait::seconds::<60>(),
             send_timeout: Wait::seconds::<120>(),
+            drain_timeout: Wait::seconds::<20>(),
             trusted_proxies: Vec::new(),
         }
     }

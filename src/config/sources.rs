@@ -96,6 +96,17 @@ pub struct Loaded {
 }
 
 impl Loaded {
+    /// Puts back what a router with the `running` settings cannot change, and returns the keys of that.
+    pub fn keep_what_needs_a_restart(&mut self, running: &Settings) -> anyhow::Result<Vec<String>> {
+        let mut possible = running.reloaded_from(&self.settings);
+        let waiting = possible.keys_that_differ(&self.settings);
+        if let Err(invalid) = validate::complete_and_check(&mut possible) {
+            anyhow::bail!("{}; that needs a restart, as do {}", self.blame(invalid), waiting.join(", "));
+        }
+        self.settings = possible;
+        Ok(waiting)
+    }
+
     /// Names the source of a value that a later stage of start-up found wrong.
     pub fn blame(&self, invalid: Invalid) -> SettingsError {
         self.layers.blame(invalid)

@@ -146,7 +146,8 @@ mod tests {
         ] {
             assert_eq!(size(text), Ok(bytes), "{text}");
         }
-        for text in ["", "MiB", "-1GiB", "1,5GiB", "12 apples", "0.5", "2.000", "inf", "NaN", "9999PiB", "5%"] {
+        for text in ["", "MiB", "-1GiB", "1,5GiB", "12 apples", "0.5", "2.000", "inf", "NaN", "9999PiB", "5%"]
+        {
             assert!(size(text).is_err(), "{text}");
         }
     }

@@ -88,7 +88,7 @@ mod tests {
 
     #[test]
     fn the_busiest_twentieth_is_free_and_old_intervals_are_forgotten() {
-        let bill = Metrics::new(&["transit".into()], &[]).unwrap().links.remove(0).bill;
+        let bill = Metrics::new(&[]).unwrap().links.named("transit").bill;
         let after = |rates: &mut dyn Iterator<Item = usize>| {
             for rate in rates {
                 bill.received(2 * rate, 1.0);

@@ -19,6 +19,10 @@ impl<L: Label, M> By<L, M> {
     pub fn resolve(mut make: impl FnMut(&'static str) -> M) -> Self {
         Self(L::ALL.iter().map(|label| make(label.name())).collect(), PhantomData)
     }
+
+    pub fn all(&self) -> impl Iterator<Item = &M> {
+        self.0.iter()
+    }
 }
 
 impl<L: Label, M> Index<L> for By<L, M> {
@@ -115,6 +119,23 @@ labels! {
         Write = "write",
         /// A record or a summary was read, and was not what had been written.
         Damage = "damage",
+    }
+
+    /// How a request was answered.
+    Cached = "cache" {
+        Hit = "hit",
+        /// The origin confirmed what had expired.
+        Revalidated = "revalidated",
+        /// What had expired stood in for a failing origin.
+        Stale = "stale",
+        Miss = "miss",
+        /// The answer was for one viewer alone.
+        Pass = "pass",
+    }
+
+    Reloaded = "outcome" {
+        Applied = "applied",
+        Refused = "refused",
     }
 
     PacketKind = "packet" {

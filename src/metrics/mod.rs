@@ -5,21 +5,26 @@
 
 mod bill;
 mod labels;
+mod links;
 mod ndn;
+mod process;
+#[cfg(test)]
+mod reference;
 
 use prometheus::core::Collector;
 use prometheus::{
-    Counter, CounterVec, GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec,
-    IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
+    Counter, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
+    Registry, TextEncoder,
 };
 
 pub use bill::{Bill, Savings};
 pub use labels::{
-    Admitted, By, DiskFault, Dropped, InterestOutcome, Label, MemberState, PacketKind, Predictor, Prefetched,
-    RamRegion, SlowRead, StatusClass, Tier,
+    Admitted, By, Cached, DiskFault, Dropped, InterestOutcome, Label, MemberState, PacketKind, Predictor,
+    Prefetched, RamRegion, Reloaded, SlowRead, StatusClass, Tier,
 };
+pub use links::LinkMetrics;
 
-const FIRST_BYTE_BUCKETS_SECONDS: [f64; 16] =
+const WAIT_BUCKETS_SECONDS: [f64; 16] =
     [50e-6, 100e-6, 250e-6, 500e-6, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0];
 
 /// The label of the one, idle series that stands for a router's links or disks when it has none.
@@ -29,6 +34,7 @@ pub struct Metrics {
     registry: Registry,
     pub served_bytes: By<Tier, IntCounter>,
     pub first_byte_seconds: By<Tier, Histogram>,
+    pub requests: By<Cached, IntCounter>,
     pub responses: By<StatusClass, IntCounter>,
     pub aborted_responses: IntCounter,
     pub connections: IntGauge,
@@ -49,18 +55,10 @@ pub struct Metrics {
     pub index_bytes: IntGauge,
     pub io_engine: IntGaugeVec,
     pub ndn: ndn::NdnMetrics,
-    /// In the order of the settings; then NDN's producers, and then the members, if there can be any.
-    pub links: Vec<LinkMetrics>,
+    pub process: process::ProcessMetrics,
+    pub links: links::Links,
     /// In the order of the settings.
     pub disks: Vec<DiskMetrics>,
-}
-
-#[derive(Clone)]
-pub struct LinkMetrics {
-    pub bill: Bill,
-    pub requests: IntCounter,
-    pub errors: IntCounter,
-    pub up: IntGauge,
 }
 
 #[derive(Clone)]
@@ -68,6 +66,8 @@ pub struct DiskMetrics {
     pub read_bytes: IntCounter,
     pub written_bytes: IntCounter,
     pub carried_bytes: IntCounter,
+    pub read_seconds: Histogram,
+    pub write_seconds: Histogram,
     pub faults: By<DiskFault, IntCounter>,
     pub stored_bytes: IntGauge,
     pub size_bytes: IntGauge,
@@ -75,16 +75,13 @@ pub struct DiskMetrics {
 }
 
 impl Metrics {
-    pub fn new(links: &[String], disks: &[String]) -> prometheus::Result<Self> {
+    pub fn new(disks: &[String]) -> prometheus::Result<Self> {
         let declare = Declarations(Registry::new());
-        let first_byte_seconds = declare.register(HistogramVec::new(
-            HistogramOpts::new(
-                "forebay_first_byte_seconds",
-                "Time from a request to its first body byte, by where that byte was.",
-            )
-            .buckets(FIRST_BYTE_BUCKETS_SECONDS.to_vec()),
-            &[Tier::KEY],
-        )?)?;
+        let first_byte_seconds = declare.wait_family(
+            "forebay_first_byte_seconds",
+            "Time from a request to its first body byte, by where that byte was.",
+            Tier::KEY,
+        )?;
         let predictions = declare.counter_family(
             "forebay_prefetch_segments_total",
             "Segments brought ahead of their viewer, by evidence and outcome.",
@@ -97,6 +94,10 @@ impl Metrics {
             served_bytes: declare
                 .counters("forebay_served_bytes_total", "Body bytes sent to viewers, by where they were.")?,
             first_byte_seconds: By::resolve(|tier| first_byte_seconds.with_label_values(&[tier])),
+            requests: declare.counters(
+                "forebay_requests_total",
+                "HTTP requests that the cache or an origin answered, by how.",
+            )?,
             responses: declare.counters("forebay_responses_total", "Responses begun, by status class.")?,
             aborted_responses: declare.register(IntCounter::new(
                 "forebay_aborted_responses_total",
@@ -144,7 +145,8 @@ impl Metrics {
                 &["engine"],
             )?)?,
             ndn: ndn::NdnMetrics::new(&declare)?,
-            links: declare.links(links)?,
+            process: process::ProcessMetrics::new(&declare)?,
+            links: links::Links::new(&declare)?,
             disks: declare.disks(disks)?,
             registry: declare.0,
         })
@@ -160,43 +162,12 @@ impl Metrics {
 struct Declarations(Registry);
 
 impl Declarations {
-    fn links(&self, names: &[String]) -> prometheus::Result<Vec<LinkMetrics>> {
-        let counters = |name, help| self.counter_family(name, help, &["link"]);
-        let bytes = counters("forebay_upstream_bytes_total", "Body bytes received over each link.")?;
-        let requests = counters("forebay_upstream_requests_total", "Requests sent over each link.")?;
-        let errors = counters("forebay_upstream_errors_total", "Requests that failed or timed out.")?;
-        let up = self.register(IntGaugeVec::new(
-            Opts::new("forebay_upstream_up", "0 while a link keeps failing."),
-            &["link"],
-        )?)?;
-        let cost = self.register(CounterVec::new(
-            Opts::new("forebay_upstream_cost_total", "Gigabytes received over each link, times its price."),
-            &["link"],
-        )?)?;
-        let p95 = self.register(GaugeVec::new(
-            Opts::new(
-                "forebay_upstream_p95_bytes_per_second",
-                "The 95th percentile of each link's rate, as transit is billed.",
-            ),
-            &["link"],
-        )?)?;
-        Ok(each_or_none(names, |link| LinkMetrics {
-            bill: Bill::new(
-                bytes.with_label_values(&[link]),
-                cost.with_label_values(&[link]),
-                p95.with_label_values(&[link]),
-            ),
-            requests: requests.with_label_values(&[link]),
-            errors: errors.with_label_values(&[link]),
-            up: up.with_label_values(&[link]),
-        }))
-    }
-
     fn disks(&self, paths: &[String]) -> prometheus::Result<Vec<DiskMetrics>> {
         let counters = |name, help| self.counter_family(name, help, &["disk"]);
         let gauges = |name, help| self.register(IntGaugeVec::new(Opts::new(name, help), &["disk"])?);
         let read = counters("forebay_disk_read_bytes_total", "Bytes read from each SSD.")?;
-        let written = counters("forebay_disk_written_bytes_total", "Bytes written to each SSD.")?;
+        let written =
+            counters("forebay_disk_written_bytes_total", "Bytes written to each SSD, which is its wear.")?;
         let carried = counters(
             "forebay_disk_carried_bytes_total",
             "Bytes written again so that popular content survives the log's turn.",
@@ -206,6 +177,10 @@ impl Declarations {
             "Failed reads and writes, and records that failed their check.",
             &["disk", DiskFault::KEY],
         )?;
+        let reads =
+            self.wait_family("forebay_disk_read_seconds", "Time that each SSD takes for a read.", "disk")?;
+        let writes =
+            self.wait_family("forebay_disk_write_seconds", "Time that each SSD takes for a write.", "disk")?;
         let stored = gauges("forebay_disk_stored_bytes", "Bytes of each SSD that the index points to.")?;
         let size = gauges("forebay_disk_size_bytes", "The size of each SSD's store.")?;
         let up = gauges("forebay_disk_up", "1 while an SSD is loaded and in use.")?;
@@ -213,6 +188,8 @@ impl Declarations {
             read_bytes: read.with_label_values(&[disk]),
             written_bytes: written.with_label_values(&[disk]),
             carried_bytes: carried.with_label_values(&[disk]),
+            read_seconds: reads.with_label_values(&[disk]),
+            write_seconds: writes.with_label_values(&[disk]),
             faults: By::resolve(|kind| faults.with_label_values(&[disk, kind])),
             stored_bytes: stored.with_label_values(&[disk]),
             size_bytes: size.with_label_values(&[disk]),
@@ -227,6 +204,13 @@ impl Declarations {
 
     fn counter_family(&self, name: &str, help: &str, keys: &[&str]) -> prometheus::Result<IntCounterVec> {
         self.register(IntCounterVec::new(Opts::new(name, help), keys)?)
+    }
+
+    fn wait_family(&self, name: &str, help: &str, key: &str) -> prometheus::Result<HistogramVec> {
+        self.register(HistogramVec::new(
+            HistogramOpts::new(name, help).buckets(WAIT_BUCKETS_SECONDS.into()),
+            &[key],
+        )?)
     }
 
     fn counters<L: Label>(&self, name: &str, help: &str) -> prometheus::Result<By<L, IntCounter>> {

@@ -52,18 +52,27 @@ struct RouteBudget {
 struct Books {
     expected: LinkedHashMap<u64, Expected>,
     accounts: Vec<Allowance>,
-    budgets: Vec<RouteBudget>,
 }
 
-pub struct Anticipation(Mutex<Books>);
+#[derive(Clone)]
+pub struct Anticipation {
+    books: Arc<Mutex<Books>>,
+    /// One for each route.
+    budgets: Arc<[Mutex<RouteBudget>]>,
+}
 
 impl Anticipation {
-    pub fn new(routes: &[RouteSettings]) -> Self {
+    pub fn new() -> Self {
         let account = |_| {
             let mut account = Allowance::empty(MAX_BALANCE);
             account.earn(OPENING_BALANCE);
             account
         };
+        let books = Books { expected: LinkedHashMap::new(), accounts: (0..ACCOUNTS).map(account).collect() };
+        Self { books: Arc::new(Mutex::new(books)), budgets: Arc::default() }
+    }
+
+    pub fn with_routes(self, routes: &[RouteSettings]) -> Self {
         let budget = |route: &RouteSettings| {
             let bytes_per_second = route.prefetch_budget.0 / 8.0;
             let allowance = (Allowance::full(bytes_per_second * SAVED_SECONDS), Instant::now());
@@ -74,8 +83,7 @@ impl Anticipation {
                 typical_bytes: 1e6,
             }
         };
-        let (accounts, budgets) = ((0..ACCOUNTS).map(account).collect(), routes.iter().map(budget).collect());
-        Self(Mutex::new(Books { expected: LinkedHashMap::new(), accounts, budgets }))
+        Self { budgets: routes.iter().map(budget).map(Mutex::new).collect(), ..self }
     }
 }
 
@@ -103,7 +111,7 @@ fn account_of(name: &Name, predictor: Predictor, may_fetch: bool) -> usize {
 impl Router {
     /// Tells whether a viewer's request was prefetched, and rewards its predictor.
     pub fn foreseen(&self, request: &Request) -> Option<Foreseen> {
-        let mut books = self.anticipation.0.lock();
+        let mut books = self.anticipation.books.lock();
         let Expected { predictor, account, since } = books.expected.remove(&key_of(request))?;
         books.accounts[account].earn(REWARD);
         Some(Foreseen { predictor, lead: since.elapsed() })
@@ -117,7 +125,7 @@ impl Router {
     }
 
     pub(super) fn expire_predictions(&self) {
-        let expected = &mut self.anticipation.0.lock().expected;
+        let expected = &mut self.anticipation.books.lock().expected;
         while expected
             .front()
             .is_some_and(|(_, oldest)| oldest.since.elapsed() > LIFETIME || expected.len() > MAX_EXPECTED)
@@ -134,7 +142,9 @@ impl Router {
         // The owner sees the viewer's requests too, and fetches ahead itself.
         let may_fetch = may_fetch && !self.is_anothers(&request.name, &request.native);
         let is_stored = self.store.object(&request.name).is_some() || self.store.knows(&request.name);
-        if (is_stored || may_fetch) && !self.anticipation.0.lock().expected.contains_key(&key_of(&request)) {
+        if (is_stored || may_fetch)
+            && !self.anticipation.books.lock().expected.contains_key(&key_of(&request))
+        {
             let router = self.clone();
             tokio::spawn(async move {
                 if !(is_stored && router.prefetch_stored(&request, predictor).await) && may_fetch {
@@ -187,7 +197,7 @@ impl Router {
                 _ => return self.withdraw(&request, Some(Prefetched::Wasted)),
             }
         }
-        let budget = &mut self.anticipation.0.lock().budgets[request.route.0];
+        let budget = &mut *self.anticipation.budgets[request.route.0].lock();
         budget.allowance.0.spend(fetched_bytes as f64 - charged);
         budget.typical_bytes = if fetched_bytes > 0 { fetched_bytes as f64 } else { budget.typical_bytes };
     }
@@ -219,7 +229,7 @@ impl Router {
     /// Takes the likely size out of the route's budget, if that and the link's price allow a fetch.
     fn charge(&self, request: &Request) -> Option<f64> {
         let price = self.price_of(request.route)?;
-        let budget = &mut self.anticipation.0.lock().budgets[request.route.0];
+        let budget = &mut *self.anticipation.budgets[request.route.0].lock();
         let ((allowance, earned), now) = (&mut budget.allowance, Instant::now());
         allowance.earn((now - std::mem::replace(earned, now)).as_secs_f64() * budget.bytes_per_second);
         (price <= budget.max_price && allowance.covers(1.0))
@@ -231,7 +241,7 @@ impl Router {
     fn expect(&self, request: &Request, predictor: Predictor, may_fetch: bool) -> bool {
         self.expire_predictions();
         let (key, account) = (key_of(request), account_of(&request.name, predictor, may_fetch));
-        let mut books = self.anticipation.0.lock();
+        let mut books = self.anticipation.books.lock();
         if books.expected.contains_key(&key) {
             return false;
         }
@@ -245,7 +255,7 @@ impl Router {
 
     /// A prefetch has come to nothing. Without an `outcome` it was not the predictor's fault.
     fn withdraw(&self, request: &Request, outcome: Option<Prefetched>) {
-        let mut books = self.anticipation.0.lock();
+        let mut books = self.anticipation.books.lock();
         match (books.expected.remove(&key_of(request)), outcome) {
             (Some(expected), Some(outcome)) => self.metrics.predictions[expected.predictor][outcome].inc(),
             (Some(expected), None) => books.accounts[expected.account].earn(1.0),

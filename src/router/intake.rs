@@ -22,20 +22,28 @@ const MIN_PLACES: usize = 32;
 /// Leave to fill one buffer.
 pub struct Turn(#[expect(dead_code, reason = "held for its drop")] [OwnedSemaphorePermit; 2]);
 
+#[derive(Clone)]
 pub struct Intake {
+    swap_bytes: usize,
     filling_bytes: Arc<Semaphore>,
     filling_bytes_by_link: Vec<Arc<Semaphore>>,
     parking: Arc<Semaphore>,
 }
 
 impl Intake {
-    pub fn new(swap_bytes: usize, links: usize) -> Self {
-        let share_of_swap = |share: f64| Arc::new(Semaphore::new((swap_bytes as f64 * share) as usize));
+    pub fn new(swap_bytes: usize) -> Self {
         Self {
-            filling_bytes: share_of_swap(SHARE),
-            filling_bytes_by_link: (0..links).map(|_| share_of_swap(LINK_SHARE)).collect(),
+            swap_bytes,
+            filling_bytes: Arc::new(Semaphore::new((swap_bytes as f64 * SHARE) as usize)),
+            filling_bytes_by_link: Vec::new(),
             parking: Arc::new(Semaphore::new((swap_bytes / SWAP_BYTES_PER_PLACE).max(MIN_PLACES))),
         }
+    }
+
+    pub fn with_links(mut self, links: usize) -> Self {
+        let bytes = (self.swap_bytes as f64 * LINK_SHARE) as usize;
+        self.filling_bytes_by_link.resize_with(links, || Arc::new(Semaphore::new(bytes)));
+        self
     }
 
     pub fn try_turn(&self, link: LinkId, bytes: usize) -> Option<Turn> {

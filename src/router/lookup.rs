@@ -73,7 +73,11 @@ impl Router {
             let in_ram = self.store.object(&step.name);
             let found = match in_ram.filter(|object| self.may_serve(object, &step)) {
                 Some(object) => Some(Found::Object(Located::new(object, Path::Ram, request.route))),
-                None => self.await_lookup(&step).await?,
+                // The lookup may be one that began under other settings, with other routes.
+                None => self.await_lookup(&step).await?.map(|found| match found {
+                    Found::Object(located) => Found::Object(Located { route: request.route, ..located }),
+                    private => private,
+                }),
             };
             step = match found {
                 Some(Found::Object(fork)) if fork.object.is_fork() => {

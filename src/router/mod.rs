@@ -36,6 +36,7 @@ use parking_lot::MutexGuard;
 pub use anticipation::Foreseen;
 pub use fetch::REQUEST_BYTES;
 pub use fib::{Fib, RouteId};
+pub use health::Health;
 pub use interests::{Answered, Asked, FaceId, Fate, Interests, Question, Waiter};
 pub use link::{Ask, Asker, Content, Failure, Keep, LinkId, Native, Owners, Purpose, Reply, Upstream};
 pub use lookup::{Found, Located, Path};
@@ -123,7 +124,17 @@ pub struct Router {
     leaves_copies_down: bool,
     hedging: Hedging,
     anticipation: Anticipation,
-    packs: Packs,
+    packs: Arc<Packs>,
+}
+
+/// What outlasts a reload.
+struct Lasting {
+    store: Arc<Store>,
+    metrics: Arc<Metrics>,
+    pit: Arc<Pit>,
+    packs: Arc<Packs>,
+    intake: Intake,
+    anticipation: Anticipation,
 }
 
 impl Router {
@@ -135,22 +146,63 @@ impl Router {
         store: Arc<Store>,
         metrics: Arc<Metrics>,
     ) -> Arc<Self> {
-        let links = settings.links.iter().zip(upstreams).zip(&metrics.links);
+        let lasting = Lasting {
+            intake: Intake::new(store.swap.pool.capacity()),
+            packs: Arc::new(Packs::new(&store)),
+            pit: Arc::default(),
+            anticipation: Anticipation::new(),
+            store,
+            metrics,
+        };
+        Self::around(lasting, &[], settings, upstreams, owners)
+    }
+
+    /// The router for the next settings. Both have one store, one PIT and the same limits.
+    pub fn succeeded_by(
+        &self,
+        settings: &Settings,
+        upstreams: impl IntoIterator<Item = Option<Arc<dyn Upstream>>>,
+        owners: Option<Arc<dyn Owners>>,
+    ) -> Arc<Self> {
+        let (store, metrics, pit, packs) =
+            (self.store.clone(), self.metrics.clone(), self.pit.clone(), self.packs.clone());
+        let lasting = Lasting {
+            store,
+            metrics,
+            pit,
+            packs,
+            intake: self.intake.clone(),
+            anticipation: self.anticipation.clone(),
+        };
+        Self::around(lasting, &self.links, settings, upstreams, owners)
+    }
+
+    fn around(
+        lasting: Lasting,
+        old_links: &[Link],
+        settings: &Settings,
+        upstreams: impl IntoIterator<Item = Option<Arc<dyn Upstream>>>,
+        owners: Option<Arc<dyn Owners>>,
+    ) -> Arc<Self> {
+        let Lasting { store, metrics, pit, packs, intake, anticipation } = lasting;
+        let links = settings
+            .links
+            .iter()
+            .zip(upstreams)
+            .map(|(link, upstream)| Link::new(link, upstream, old_links, &metrics));
         let routes = settings.routes.iter().map(|route| strategy::by_price(route, &settings.links));
         Arc::new(Self {
             routes: routes.chain([Vec::new()]).collect(),
-            packs: Packs::new(&store),
-            intake: Intake::new(store.swap.pool.capacity(), settings.links.len() + 1),
-            pit: Arc::default(),
-            links: links
-                .map(|((link, upstream), metrics)| Link::new(link, upstream, metrics.up.clone()))
-                .collect(),
+            links: links.collect(),
+            intake: intake.with_links(settings.links.len() + 1),
+            anticipation: anticipation.with_routes(&settings.routes),
+            hedging: Hedging::new(&settings.hedge),
+            leaves_copies_down: settings.admission.policy == PolicyName::Lcd,
             store,
             metrics,
+            pit,
+            packs,
             owners,
-            leaves_copies_down: settings.admission.policy == PolicyName::Lcd,
-            anticipation: Anticipation::new(&settings.routes),
-            hedging: Hedging::new(&settings.hedge),
         })
     }
 

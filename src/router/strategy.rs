@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use prometheus::IntGauge;
 use tokio::sync::Semaphore;
 
 use super::Router;
@@ -11,29 +10,40 @@ use super::fib::RouteId;
 use super::health::Health;
 use super::link::{Ask, Failure, LinkId, Reply, Upstream};
 use crate::config::{LinkPrice, LinkSettings, RouteSettings};
+use crate::metrics::Metrics;
 use crate::policy::Price;
 
 /// The most links that one request tries.
 const MAX_ATTEMPTS: usize = 3;
 
 pub struct Link {
-    setting: LinkPrice,
+    settings: LinkSettings,
     /// Of a tagged link, the highest tag so far.
     price: Mutex<Price>,
     upstream: Option<Arc<dyn Upstream>>,
     /// Places for requests that wait for their answer.
     pending: Semaphore,
-    health: Health,
+    health: Arc<Health>,
 }
 
 impl Link {
-    pub fn new(settings: &LinkSettings, upstream: Option<Arc<dyn Upstream>>, up: IntGauge) -> Self {
+    /// What is known of the `old` link of this name and URL still holds.
+    pub fn new(
+        settings: &LinkSettings,
+        upstream: Option<Arc<dyn Upstream>>,
+        old: &[Self],
+        metrics: &Metrics,
+    ) -> Self {
+        let old =
+            old.iter().find(|old| (&old.settings.name, &old.settings.url) == (&settings.name, &settings.url));
+        let price = old.filter(|old| old.settings.price == settings.price).map(|old| *old.price.lock());
+        let new_health = || Arc::new(Health::new(&settings.name, metrics.links.named(&settings.name).up));
         Self {
-            setting: settings.price,
-            price: Mutex::new(Price(settings.price.paid())),
+            settings: settings.clone(),
+            price: Mutex::new(price.unwrap_or(Price(settings.price.paid()))),
             upstream,
             pending: Semaphore::new(settings.max_pending.0),
-            health: Health::new(&settings.name, up),
+            health: old.map_or_else(new_health, |old| old.health.clone()),
         }
     }
 }
@@ -124,7 +134,7 @@ impl Router {
             async { asking.ok_or(Failure::NoRoute)?.await }
         };
         let (reply, id) = self.over_links(way, send, |reply| matches!(reply, Reply::Error(_))).await?;
-        if let (Reply::Content(content), LinkPrice::Tagged) = (&reply, self.links[id.0].setting) {
+        if let (Reply::Content(content), LinkPrice::Tagged) = (&reply, self.links[id.0].settings.price) {
             let mut highest = self.links[id.0].price.lock();
             highest.0 = highest.0.max(content.description.price.0);
         }
@@ -145,7 +155,7 @@ impl Router {
     }
 
     /// `None` for what is no link of the settings.
-    pub fn health_of(&self, link: LinkId) -> Option<&Health> {
+    pub fn health_of(&self, link: LinkId) -> Option<&Arc<Health>> {
         self.links.get(link.0).map(|link| &link.health)
     }
 

@@ -2,11 +2,23 @@
 
 use super::Store;
 use super::object::Object;
+use crate::config::{PolicyName, Settings};
 use crate::metrics::Admitted;
 use crate::name::{BatchNo, Name};
 use crate::policy::{Demand, Miss, Price};
 
 impl Store {
+    /// A policy that stays keeps what it has learned.
+    pub fn change_admission(&self, old: &Settings, new: &Settings) {
+        let (own, before) = (&new.admission, &old.admission);
+        let has_parameters = matches!(own.policy, PolicyName::Coa | PolicyName::Uniform);
+        if own.policy != before.policy || has_parameters && own != before {
+            let bytes = self.disks.iter().map(|disk| disk.volume.superblock.size_bytes).sum();
+            let admission = super::open::admission_for(new, self.popularity_bytes, bytes);
+            *self.admission.lock() = admission;
+        }
+    }
+
     /// Decides whether a fetch that starts at `batch` goes to an SSD.
     pub fn admit(&self, name: &Name, batch: BatchNo, price: Price, is_from_source: bool) -> bool {
         let decision = self.home_with_budget(name).map(|home| {

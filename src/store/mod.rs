@@ -69,6 +69,7 @@ pub struct Store {
     sequence: Arc<Sequence>,
     bans: Arc<RwLock<Bans>>,
     admission: Arc<Mutex<Admission>>,
+    popularity_bytes: usize,
     last_skip_warning: Mutex<Option<Instant>>,
     started: Instant,
     is_warm: tokio::sync::SetOnce<()>,
@@ -110,6 +111,7 @@ impl Store {
             sequence,
             bans,
             admission,
+            popularity_bytes: budget.popularity_bytes,
             last_skip_warning: Mutex::default(),
             started: Instant::now(),
             is_warm: tokio::sync::SetOnce::new(),
@@ -122,6 +124,11 @@ impl Store {
     /// The object called `name`, if RAM knows it.
     pub fn object(&self, name: &Name) -> Option<Arc<Object>> {
         self.directory.get(name)
+    }
+
+    /// Those that were asked for last, the latest first.
+    pub fn latest_objects(&self, count: usize) -> Vec<Arc<Object>> {
+        self.directory.latest(count)
     }
 
     /// Whether an SSD knows `name`. Waits a while for disks that are loading.

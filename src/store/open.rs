@@ -9,7 +9,7 @@ use super::disk::{
 };
 use super::ram::Budget;
 use crate::config::units::rounded_size;
-use crate::config::{DiskSettings, Invalid, Settings};
+use crate::config::{DiskSettings, Invalid, NetworkSettings, Settings};
 use crate::metrics::Metrics;
 use crate::name::Geometry;
 use crate::policy::{Admission, Capacity, Price};
@@ -58,11 +58,10 @@ fn warn_of_a_small_index(settings: &Settings, budget: &Budget, all_bytes: u64) {
     }
 }
 
-fn admission_for(settings: &Settings, budget: &Budget, bytes: u64) -> Admission {
-    let producers = settings.ndn.is_on().then_some(settings.ndn.producer_price.0);
-    let prices: Vec<_> =
-        settings.links.iter().map(|link| link.price.paid()).chain(producers).map(Price).collect();
-    let runs = budget.popularity_bytes / Capacity::ram_per_run(settings.admission.policy).max(1);
+pub(super) fn admission_for(settings: &Settings, popularity_bytes: usize, bytes: u64) -> Admission {
+    let paid = settings.link_prices().into_iter().filter(|(name, _)| *name != NetworkSettings::LINK);
+    let prices: Vec<_> = paid.map(|(_, price)| Price(price)).collect();
+    let runs = popularity_bytes / Capacity::ram_per_run(settings.admission.policy).max(1);
     Admission::new(&settings.admission, &prices, Capacity { bytes, runs })
 }
 
@@ -102,7 +101,7 @@ pub fn open(settings: &Settings, metrics: Arc<Metrics>) -> Result<Arc<Store>, St
     let sizes = opened.iter().map(|(superblock, ..)| superblock.size_bytes);
     let budget = divide_ram(settings, sizes.clone())?;
     warn_of_a_small_index(settings, &budget, sizes.clone().sum());
-    let admission = admission_for(settings, &budget, sizes.sum());
+    let admission = admission_for(settings, budget.popularity_bytes, sizes.sum());
 
     let mut volumes = Vec::new();
     for (superblock, file, disk, disk_metrics) in opened {

@@ -29,7 +29,7 @@ impl Rig {
     /// Starts a new process on the disks, and waits until it has loaded them.
     pub async fn start(&self) -> (Arc<Store>, Arc<Metrics>) {
         let names: Vec<_> = (0..self.disks.len()).map(|disk| disk.to_string()).collect();
-        let metrics = Arc::new(Metrics::new(&["origin".into()], &names).unwrap());
+        let metrics = Arc::new(Metrics::new(&names).unwrap());
         let budget = Budget {
             sov_bytes: 256 << 10,
             swap_bytes: 8 << 20,

@@ -44,7 +44,7 @@ impl Origin {
 
     pub async fn serve(self: Arc<Self>, listeners: Listeners, stop: impl Future<Output = ()>) {
         listeners
-            .serve(HttpSettings::default(), None, move |request, _| self.clone().respond(request), stop)
+            .serve(HttpSettings::without_drain(), None, move |request, _| self.clone().respond(request), stop)
             .await;
     }
 

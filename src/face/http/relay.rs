@@ -13,7 +13,7 @@ use super::routes::{self, TypedUrl};
 use super::server::{Answer, Server};
 use super::upstream::{OriginBody, is_failure};
 use super::viewer::Viewer;
-use crate::metrics::Tier;
+use crate::metrics::{Cached, Tier};
 use crate::name::Name;
 use crate::router::{Failure, LinkId, Way};
 
@@ -80,6 +80,7 @@ impl Server {
         let price = body.price;
         let mut response = Response::new(Body::Relayed { body: Box::new(body), served, copy });
         (*response.status_mut(), *response.headers_mut()) = (origin.status, origin.headers);
+        self.router.metrics.requests[Cached::Pass].inc();
         status.add_to(response.headers_mut(), None);
         viewer.tag(response.headers_mut(), price);
         (response, Some(Tier::Upstream))

@@ -30,15 +30,14 @@ use crate::store::Timestamp;
 const MAX_RESTARTS: usize = 2;
 
 pub struct Server {
+    pub settings: Settings,
     pub router: Arc<Router>,
     pub routes: Routes,
     /// By `LinkId`; `None` for an NDN link.
     pub(super) upstreams: Vec<Option<Arc<HttpUpstream>>>,
-    pub(super) foresight: Foresight,
+    pub(super) foresight: Arc<Foresight>,
     pub members: Option<Arc<Members>>,
-    trusted_proxies: Vec<Network>,
-    trusted_routers: Vec<Network>,
-    access_log: Option<AccessLog>,
+    access_log: Option<Arc<AccessLog>>,
 }
 
 /// A response, and where its first body byte was.
@@ -52,16 +51,22 @@ impl Server {
         members: Option<Arc<Members>>,
         access_log: Option<AccessLog>,
     ) -> Arc<Self> {
-        Arc::new(Self {
-            router,
-            routes: Routes::new(&settings.routes),
-            upstreams,
-            foresight: Foresight::new(settings),
-            members,
-            trusted_proxies: settings.http.trusted_proxies.clone(),
-            trusted_routers: settings.network.trusted.clone(),
-            access_log,
-        })
+        let (routes, foresight) = (Routes::new(&settings.routes), Arc::new(Foresight::new(settings)));
+        let (settings, access_log) = (settings.clone(), access_log.map(Arc::new));
+        Arc::new(Self { settings, router, routes, upstreams, foresight, members, access_log })
+    }
+
+    /// The server for the next settings. It keeps the log, and what has been learned.
+    pub fn succeeded_by(
+        &self,
+        settings: &Settings,
+        router: Arc<Router>,
+        upstreams: Vec<Option<Arc<HttpUpstream>>>,
+        members: Option<Arc<Members>>,
+    ) -> Arc<Self> {
+        let (routes, settings) = (Routes::new(&settings.routes), settings.clone());
+        let (foresight, access_log) = (self.foresight.clone(), self.access_log.clone());
+        Arc::new(Self { settings, router, routes, upstreams, foresight, members, access_log })
     }
 
     pub async fn respond(self: Arc<Self>, request: http::Request<Incoming>, peer: Peer) -> Response<Logged> {
@@ -99,7 +104,8 @@ impl Server {
         };
         let address = peer.address.ip();
         let is_in = |networks| is_member || Network::any_has(networks, address);
-        let (is_trusted_proxy, gets_tags) = (is_in(&self.trusted_proxies), is_in(&self.trusted_routers));
+        let (is_trusted_proxy, gets_tags) =
+            (is_in(&self.settings.http.trusted_proxies), is_in(&self.settings.network.trusted));
         let cause = if is_member { members::cause_of(&request.headers) } else { Cause::Viewer };
         let client = Client { address, is_tls: peer.is_tls, is_trusted_proxy, is_member, gets_tags };
         let viewer = Viewer::new(request, target, Some(client), cause);
@@ -261,7 +267,9 @@ impl Server {
                 (StatusCode::PARTIAL_CONTENT, Body::Stream(body), waited_for)
             }
         };
-        CacheStatus::of(path, collapsed, tier).add_to(&mut headers, object.overdue(now, request.max_age));
+        let cache_status = CacheStatus::of(path, collapsed, tier);
+        cache_status.add_to(&mut headers, object.overdue(now, request.max_age));
+        self.router.metrics.requests[cache_status.1].inc();
         viewer.cookies.lock().drain(..).for_each(|cookie| _ = headers.append(header::SET_COOKIE, cookie));
         let mut response = Response::new(body);
         (*response.status_mut(), *response.headers_mut()) = (status, headers);

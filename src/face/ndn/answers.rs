@@ -20,12 +20,12 @@ impl Forwarder {
         let answered = self.router.interests().answer(face.id, data, Instant::now());
         let version = answered.iter().map(|entry| entry.version).min().ok_or(Dropped::Unsolicited)?;
         let price = self.bill(face, data, headers.price);
-        self.router.health_of(face.link.id).inspect(|health| health.note(false));
+        face.link.health.iter().for_each(|health| health.note(false));
         face.silences.store(0, Relaxed);
         for silent in answered.iter().flat_map(|entry| &entry.silent).filter_map(|id| self.faces.get(id)) {
             silent.silences.fetch_add(1, Relaxed);
             silent.link.metrics.errors.inc();
-            self.router.health_of(silent.link.id).inspect(|health| health.note(true));
+            silent.link.health.iter().for_each(|health| health.note(true));
         }
 
         let is_scoped = ["localhost", "localhop"].iter().any(|scope| data.name.starts_with_word(scope));
@@ -51,7 +51,8 @@ impl Forwarder {
     }
 
     fn bill(&self, Face { link, .. }: &Face, data: &Data, tag: Option<f64>) -> Price {
-        if link.price == LinkPrice::Tagged && tag.is_none() {
+        let own = *link.price.read();
+        if own == LinkPrice::Tagged && tag.is_none() {
             link.untagged.call_once(|| {
                 tracing::warn!(
                     link = link.name,
@@ -59,8 +60,8 @@ impl Forwarder {
                 );
             });
         }
-        let price = link.price.of_answer(tag);
-        link.metrics.bill.received(data.wire.len(), link.price.paid());
+        let price = own.of_answer(tag);
+        link.metrics.bill.received(data.wire.len(), own.paid());
         self.router.metrics.savings.fetched(data.wire.len(), price);
         Price(price)
     }

@@ -4,21 +4,35 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Once};
 
 use bytes::Bytes;
+use parking_lot::RwLock;
 
 use super::wire::Outbox;
 use crate::config::LinkPrice;
 use crate::metrics::{Dropped, LinkMetrics, Metrics, PacketKind};
 use crate::packet::{Headers, Reason};
 use crate::policy::Price;
-use crate::router::{FaceId, LinkId};
+use crate::router::{FaceId, Health};
 
 /// Whose bill a face's Data goes on: a link of the settings, or the one that stands for all registered producers.
 pub struct Link {
-    pub id: LinkId,
     pub name: String,
-    pub price: LinkPrice,
+    pub price: RwLock<LinkPrice>,
+    /// `None` for the producers, each of which has its own.
+    pub health: Option<Arc<Health>>,
     pub metrics: LinkMetrics,
     pub untagged: Once,
+}
+
+impl Link {
+    pub fn new(name: &str, price: LinkPrice, health: Option<Arc<Health>>, metrics: &Metrics) -> Arc<Self> {
+        Arc::new(Self {
+            name: name.into(),
+            price: price.into(),
+            health,
+            metrics: metrics.links.named(name),
+            untagged: Once::new(),
+        })
+    }
 }
 
 #[derive(Clone, Copy, Default)]

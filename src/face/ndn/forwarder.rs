@@ -6,14 +6,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use dashmap::DashMap;
+use parking_lot::{Mutex, RwLock};
 use tokio::time::{Instant, timeout};
 
 use super::face::{Face, Link};
 use super::gateway::{Cursors, Gateway};
-use super::lifecycle::Uplink;
 use super::pending::{self, Pending};
 use super::routes::Routes;
-use crate::config::{NdnSettings, Network};
+use super::uplink::Uplink;
+use crate::config::NdnSettings;
 use crate::metrics::{Dropped, InterestOutcome, PacketKind};
 use crate::name::PacketName;
 use crate::packet::name::{SEGMENT, VERSION};
@@ -24,14 +25,13 @@ use crate::router::{Asked, AtHand, FaceId, Fate, PacketRequest, Question, Router
 const MAX_LIFETIME: Duration = Duration::from_secs(600);
 
 pub struct Forwarder {
+    /// Only its store and its PIT are used, which no reload changes.
     pub(super) router: Arc<Router>,
     pub(super) settings: NdnSettings,
-    /// Who is told prices.
-    pub(super) trusted_routers: Vec<Network>,
     pub(super) faces: DashMap<FaceId, Arc<Face>>,
     pub(super) routes: Routes,
-    pub(super) gateway: Gateway,
-    pub(super) uplinks: Vec<Uplink>,
+    pub(super) gateway: RwLock<Gateway>,
+    pub(super) uplinks: Mutex<Vec<Uplink>>,
     pub(super) producers: Arc<Link>,
     /// The weight of all Interests that wait.
     pub(super) pending: AtomicUsize,
@@ -89,10 +89,10 @@ impl Forwarder {
         if let Some(response) = self.obey(face, interest) {
             face.send_data([response?.into(), Bytes::new()], headers, None);
             self.count(InterestOutcome::Command);
-        } else if self.gateway.covers(interest.name) {
+        } else if self.gateway.read().covers(interest.name) {
             if let Some(pending) = wait() {
                 self.count(InterestOutcome::Gateway);
-                self.gateway.ask(cursors, interest, pending);
+                self.gateway.read().ask(cursors, interest, pending);
             }
         } else {
             let began = pending::is_start(interest).then(Instant::now);

@@ -1,79 +1,61 @@
-//! How faces come and go: peers that connect, links that are kept connected, and the clock.
+//! How faces come and go: as peers connect, as the settings change, and by the clock.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 
 use super::face::{Face, Link, Rights};
 use super::forwarder::Forwarder;
 use super::gateway::{Cursors, Gateway};
-use super::routes::{Hop, Routes};
+use super::routes::Routes;
 use super::wire::{Connection, End, Gate, Listeners, Reassembly};
-use crate::config::{LinkPrice, LinkUrl, NdnAddress, NdnSettings, Network, Settings};
+use crate::config::{LinkPrice, NdnSettings, Network, Settings};
 use crate::face::http::Server;
 use crate::metrics::Dropped;
-use crate::packet::{MAX_FRAME_BYTES, NameBuf};
-use crate::router::LinkId;
+use crate::packet::MAX_FRAME_BYTES;
 
 const TICK: Duration = Duration::from_millis(50);
 const TICKS_PER_ROUTE_SWEEP: u64 = 200;
-const RECONNECT_PAUSE: Duration = Duration::from_millis(250);
 
 /// For a TCP peer that is not trusted, and for a UDP peer that has a route or waits for Data.
 const IDLE_LIMIT: Duration = Duration::from_secs(600);
-
-/// An NDN link of the settings.
-#[derive(Clone)]
-pub struct Uplink {
-    link: Arc<Link>,
-    address: NdnAddress,
-    connect_timeout: Duration,
-    /// Each with the link's place in that route.
-    prefixes: Vec<(NameBuf, u64)>,
-}
 
 impl Forwarder {
     /// Only if the settings turn NDN on.
     pub fn new(settings: &Settings, http: Arc<Server>) -> Arc<Self> {
         let router = http.router.clone();
-        let link = |at: usize, name: &str, price| {
-            let metrics = router.metrics.links[at].clone();
-            Arc::new(Link { id: LinkId(at), name: name.into(), price, metrics, untagged: Once::new() })
-        };
-        let uplinks = settings.links.iter().enumerate().filter_map(|(at, own)| {
-            let LinkUrl::Ndn(address) = own.url.clone() else { return None };
-            let prefixes = settings.routes.iter().filter_map(|route| {
-                Some((route.for_interests()?, route.links.iter().position(|name| *name == own.name)? as u64))
-            });
-            let (link, connect_timeout) = (link(at, &own.name, own.price), own.connect_timeout.0);
-            Some(Uplink { link, address, connect_timeout, prefixes: prefixes.collect() })
-        });
-        let producers =
-            link(settings.links.len(), NdnSettings::LINK, LinkPrice::Fixed(settings.ndn.producer_price));
-        producers.metrics.up.set(1);
-        Arc::new(Self {
+        let forwarder = Arc::new(Self {
             settings: settings.ndn.clone(),
-            trusted_routers: settings.network.trusted.clone(),
             faces: Default::default(),
-            routes: Routes::new(router.clone()),
-            gateway: Gateway::new(&settings.routes, http),
-            uplinks: uplinks.collect(),
-            producers,
+            routes: Routes::new(router.metrics.ndn.routes.clone()),
+            gateway: Gateway::new(http.clone()).into(),
+            uplinks: Default::default(),
+            producers: Link::new(NdnSettings::LINK, LinkPrice::Tagged, None, &router.metrics),
             pending: 0.into(),
             router,
-        })
+        });
+        forwarder.follow(http);
+        forwarder
+    }
+
+    /// Takes on the routes, links and prices of that server's settings. Faces and their routes stay.
+    pub fn follow(self: &Arc<Self>, http: Arc<Server>) {
+        *self.producers.price.write() = LinkPrice::Fixed(http.settings.ndn.producer_price);
+        let mut uplinks = self.uplinks.lock();
+        *uplinks = self.uplinks_for(&http, std::mem::take(&mut uplinks));
+        *self.gateway.write() = Gateway::new(http);
     }
 
     pub async fn run(self: Arc<Self>, listeners: Listeners, stop: impl Future<Output = ()>) {
-        let mut tasks: JoinSet<_> =
-            self.uplinks.iter().map(|it| self.clone().keep_connected(it.clone())).collect();
+        let mut tasks = JoinSet::new();
         tasks.spawn(self.clone().keep_time());
-        tasks.spawn(listeners.serve(self));
+        tasks.spawn(listeners.serve(self.clone()));
         stop.await;
+        self.uplinks.lock().clear();
         tasks.shutdown().await;
     }
 
@@ -90,41 +72,15 @@ impl Forwarder {
         }
     }
 
-    async fn keep_connected(self: Arc<Self>, Uplink { link, address, connect_timeout, prefixes }: Uplink) {
-        let (health, mut last_told) = (self.router.health_of(link.id), String::new());
-        loop {
-            let end = match timeout(connect_timeout, Connection::to(&address)).await {
-                Ok(Ok(connection)) => {
-                    // Over UDP, only Data shows that the link is up.
-                    health.filter(|_| connection.is_stream()).inspect(|health| health.note(false));
-                    let face = self.open(&connection, Rights::default(), link.clone());
-                    for (prefix, cost) in &prefixes {
-                        self.routes
-                            .add(prefix.as_name(), Hop { face: face.clone(), cost: *cost, expires: None });
-                    }
-                    self.listen_to(face, connection).await
-                }
-                Ok(Err(error)) => error.into(),
-                Err(_) => End::TimedOut,
-            };
-            link.metrics.errors.inc();
-            if std::mem::replace(&mut last_told, end.to_string()) != last_told {
-                tracing::warn!(link = link.name, url = %address, "{end}; connecting again");
-            }
-            health.inspect(|health| health.note_down());
-            sleep(RECONNECT_PAUSE).await;
-        }
-    }
-
-    fn open(&self, connection: &Connection, rights: Rights, link: Arc<Link>) -> Arc<Face> {
+    pub(super) fn open(&self, connection: &Connection, rights: Rights, link: Arc<Link>) -> Arc<Face> {
         let face = Face::new(connection.outbox.clone(), rights, link, self.router.metrics.clone());
         self.faces.insert(face.id, face.clone());
         self.router.metrics.ndn.faces.inc();
         face
     }
 
-    /// Until the connection ends. Then the face is closed.
-    async fn listen_to(self: &Arc<Self>, face: Arc<Face>, mut connection: Connection) -> End {
+    /// Until the connection ends.
+    pub(super) async fn listen_to(self: &Arc<Self>, face: &Arc<Face>, mut connection: Connection) -> End {
         let (mut cursors, mut reassembly) = (Cursors::default(), Reassembly::default());
         let end = loop {
             let whole = match connection.next().await {
@@ -138,7 +94,7 @@ impl Forwarder {
                 Err(end) => break end,
             };
             let taken =
-                whole.and_then(|whole| whole.map_or(Ok(()), |it| self.receive(&face, &mut cursors, &it)));
+                whole.and_then(|whole| whole.map_or(Ok(()), |it| self.receive(face, &mut cursors, &it)));
             taken.unwrap_or_else(|dropped| self.count_drop(dropped));
         };
         match end {
@@ -146,6 +102,10 @@ impl Forwarder {
             End::Oversized => self.count_drop(Dropped::Oversized),
             _ => {}
         }
+        end
+    }
+
+    pub(super) fn close(&self, face: &Face) {
         if face.has_had_routes.load(Relaxed) {
             self.routes.remove_all(|hop| hop.face.id == face.id);
         }
@@ -154,7 +114,6 @@ impl Forwarder {
             self.router.interests().face_closed(face.id, Instant::now());
         }
         self.router.metrics.ndn.faces.dec();
-        end
     }
 }
 
@@ -171,10 +130,14 @@ impl Gate for Forwarder {
         let rights = Rights {
             is_local: peer.is_none_or(|peer| peer.is_loopback()),
             may_register: peer.is_none_or(|peer| Network::any_has(&self.settings.trusted, peer)),
-            gets_tags: Network::any_has(&self.trusted_routers, peer.unwrap_or(IpAddr::from([127, 0, 0, 1]))),
+            gets_tags: Network::any_has(
+                &self.gateway.read().http.settings.network.trusted,
+                peer.unwrap_or(IpAddr::from([127, 0, 0, 1])),
+            ),
         };
         let face = self.open(&connection, rights, self.producers.clone());
-        let end = self.listen_to(face, connection).await;
+        let end = self.listen_to(&face, connection).await;
+        self.close(&face);
         tracing::debug!(?peer, "an NDN face has closed: {end}");
     }
 }

@@ -45,7 +45,7 @@ impl Forwarder {
         if prefix.bytes().len() > MAX_PREFIX_BYTES {
             return Err((414, "a prefix has at most 1024 bytes"));
         }
-        if self.gateway.covers(prefix) {
+        if self.gateway.read().covers(prefix) {
             return Err((403, "a route publishes an HTTP origin under this prefix"));
         }
         let expires = expiration.and_then(|time| Instant::now().checked_add(time));

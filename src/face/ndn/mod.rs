@@ -9,6 +9,7 @@ mod lifecycle;
 mod management;
 mod pending;
 mod routes;
+mod uplink;
 mod wire;
 
 pub use forwarder::Forwarder;

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::RwLock;
+use prometheus::IntGauge;
 use tokio::time::Instant;
 
 use super::face::Face;
 use crate::packet::{Interest, NameRef};
-use crate::router::{FaceId, Fib, Router};
+use crate::router::{FaceId, Fib};
 
 pub const MAX_PREFIX_BYTES: usize = 1024;
 pub const MAX_ROUTES: usize = 65_536;
@@ -25,12 +26,12 @@ pub struct Hop {
 
 pub struct Routes {
     fib: RwLock<Fib<Hop>>,
-    router: Arc<Router>,
+    count: IntGauge,
 }
 
 impl Routes {
-    pub fn new(router: Arc<Router>) -> Self {
-        Self { fib: RwLock::default(), router }
+    pub fn new(count: IntGauge) -> Self {
+        Self { fib: RwLock::default(), count }
     }
 
     /// Takes the place of the face's route for this prefix. Tells whether there was room.
@@ -53,7 +54,7 @@ impl Routes {
     fn change<T>(&self, change: impl FnOnce(&mut Fib<Hop>) -> T) -> T {
         let mut fib = self.fib.write();
         let outcome = change(&mut fib);
-        self.router.metrics.ndn.routes.set(fib.count() as i64);
+        self.count.set(fib.count() as i64);
         outcome
     }
 
@@ -80,12 +81,12 @@ impl Routes {
         let (_, mut hops) =
             if own.as_ref().is_some_and(|it| it.0 > 0) { own } else { hinted().or(own) }.unwrap_or_default();
         hops.sort_by_cached_key(|Hop { face, cost, .. }| {
-            let is_down = match self.router.health_of(face.link.id) {
+            let is_down = match &face.link.health {
                 Some(health) => !health.is_worth_trying(),
                 None => face.silences.load(Relaxed) >= SILENCES_OF_A_HUNG_PRODUCER,
             };
             // A price is not negative, so its bits are in its order.
-            (is_down, face.link.price.paid().abs().to_bits(), *cost, Reverse(face.id.0))
+            (is_down, face.link.price.read().paid().abs().to_bits(), *cost, Reverse(face.id.0))
         });
         hops.iter().map(|hop| hop.face.id).collect()
     }

@@ -101,7 +101,11 @@ impl Trace {
             }
         }
         if trace.ranks.is_empty() {
-            return Err(notes.bad_lines.map(|(_, first)| first).or(title).unwrap_or("it has no download".into()));
+            return Err(notes
+                .bad_lines
+                .map(|(_, first)| first)
+                .or(title)
+                .unwrap_or("it has no download".into()));
         }
         trace.rank();
         Ok((trace, notes))
@@ -196,7 +200,8 @@ mod tests {
         };
         for text in [
             "sep=;\nTime;\"Size\";URL\n1;10;\"/a\"\n# a note\n2;5;/dear/b\n;;\n3;20;/dear/b\n".into(),
-            "Downloads in May\nAll sites, by time\n\nname,bytes\n/a,10\n/dear/b,5\n/dear/b,20\nTotal,35".into(),
+            "Downloads in May\nAll sites, by time\n\nname,bytes\n/a,10\n/dear/b,5\n/dear/b,20\nTotal,35"
+                .into(),
             "path\tbytes\n/a\t1e1\n/dear/b\t5\n/dear/b\t20".into(),
             [
                 ("GET /a HTTP/1.1", "200 10"),

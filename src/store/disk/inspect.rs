@@ -68,7 +68,7 @@ impl Loaded {
     async fn new(file: StoreFile, path: &Path, superblock: Superblock) -> Result<Self, Problem> {
         let _ = file.bypass_page_cache();
         let device = Device::start(file.file, Engine::choose(EngineChoice::Auto)?)?;
-        let metrics = Metrics::new(&[], &[String::new()]).map_err(std::io::Error::other)?.disks.remove(0);
+        let metrics = Metrics::new(&[String::new()]).map_err(std::io::Error::other)?.disks.remove(0);
         let limits = Limits { reading_bytes: WRITE_BUFFER_BYTES, writes_per_day: None };
         let volume = Volume::new(path.into(), superblock, device, limits, metrics)?;
         let index = Index::new(usize::MAX);

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use tokio::sync::{Semaphore, watch};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::format::BLOCK_BYTES;
 use super::format::summary::Place;
@@ -115,8 +115,10 @@ impl Volume {
             turn = reading.clone().acquire_many_owned(bytes.min(*most) as u32) => turn.ok()?,
             () = self.wait_until(|health| health == Health::Out) => return None,
         };
-        let read = self.device.transfer(offset, Transfer::Read(buffers), Some(turn));
+        let (began, read) =
+            (Instant::now(), self.device.transfer(offset, Transfer::Read(buffers), Some(turn)));
         let read = timeout(PATIENCE, read).await.map_err(|_| self.hangs(DiskFault::Read)).ok()?;
+        self.metrics.read_seconds.observe(began.elapsed().as_secs_f64());
         // Recovery searches block by block, so one bad patch fails many reads in a row.
         if read.is_err() && offset > 0 && self.health() == Health::Loading {
             Box::pin(self.read_at(0, vec![self.buffers.allocate(BLOCK_BYTES)?])).await;
@@ -138,7 +140,8 @@ impl Volume {
     pub async fn write_at(&self, offset: u64, buffers: Vec<Buffer>) -> Option<()> {
         let bytes = total_bytes(&buffers);
         self.write_budget.iter().for_each(|budget| budget.spend(bytes));
-        let written = self.change(offset, Transfer::Write(buffers)).await;
+        let (began, written) = (Instant::now(), self.change(offset, Transfer::Write(buffers)).await);
+        self.metrics.write_seconds.observe(began.elapsed().as_secs_f64());
         self.judge(written, DiskFault::Write, &self.failed_writes)?;
         self.metrics.written_bytes.inc_by(bytes as u64);
         Some(())

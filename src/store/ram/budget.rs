@@ -1,7 +1,7 @@
 //! Divides `ram.size` among its users. Each part is a hard limit of its own, so the sum is one too.
 
 use crate::config::units::rounded_size;
-use crate::config::{Invalid, Settings};
+use crate::config::{Invalid, PolicyName, Settings};
 use crate::metrics::RamRegion;
 use crate::name::Geometry;
 use crate::policy::Capacity;
@@ -41,7 +41,8 @@ impl Budget {
             index_for(expected_run_bytes).max(index_for(SMALLEST_RUN_BYTES).min(ram / 32)).min(ram / 3);
         let directory = ram / 16;
         let write_buffers = (disk_bytes.len() * WRITE_BUFFER_BYTES) as u64;
-        let per_run = Capacity::ram_per_run(settings.admission.policy) as u64;
+        // Whatever the policy, since a reload may change that.
+        let per_run = Capacity::ram_per_run(PolicyName::Value) as u64;
         let popularity = (all_disks / expected_run_bytes * per_run)
             .max((all_disks / SMALLEST_RUN_BYTES * per_run).min(ram / 64))
             .min(ram / 16);

@@ -87,6 +87,10 @@ impl Directory {
             .collect()
     }
 
+    pub fn latest(&self, count: usize) -> Vec<Arc<Object>> {
+        self.objects.lock().by_name.values().rev().take(count).map(|listed| listed.object.clone()).collect()
+    }
+
     pub fn has_room(&self) -> bool {
         self.used_bytes() + 2 * ENTRY_HEAP_BYTES <= self.limit_bytes
     }

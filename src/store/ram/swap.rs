@@ -221,7 +221,7 @@ mod tests {
 
     /// Room for eight batches.
     fn swap() -> (Swap, ObjectId) {
-        let outcomes = Metrics::new(&[], &[]).unwrap().prefetch_batches;
+        let outcomes = Metrics::new(&[]).unwrap().prefetch_batches;
         (Swap::new(8 * BATCH + BATCH / 2, outcomes).unwrap(), ObjectId::next())
     }
 

@@ -5,22 +5,28 @@ use std::time::Duration;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 use crate::face::http::headers;
-use crate::metrics::{Label, Tier};
+use crate::metrics::{Cached, Label, Tier};
 use crate::router::Path;
 
 pub const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 
 #[derive(Clone, Copy)]
-pub struct CacheStatus(&'static str);
+pub struct CacheStatus(&'static str, pub Cached);
 
 impl CacheStatus {
-    pub const MISS: Self = Self("forebay; fwd=uri-miss");
-    pub const METHOD: Self = Self("forebay; fwd=method");
-    pub const BYPASS: Self = Self("forebay; fwd=bypass");
+    pub const MISS: Self = Self("forebay; fwd=uri-miss", Cached::Miss);
+    pub const METHOD: Self = Self("forebay; fwd=method", Cached::Pass);
+    pub const BYPASS: Self = Self("forebay; fwd=bypass", Cached::Pass);
 
     /// `tier` is where the first byte was, if the object has one.
     pub fn of(path: Path, collapsed: bool, tier: Option<Tier>) -> Self {
-        Self(match (path, collapsed, tier) {
+        let cached = match (path, tier) {
+            (Path::Revalidated, _) => Cached::Revalidated,
+            (Path::Stale, _) => Cached::Stale,
+            (Path::Miss | Path::Replaced, _) | (_, Some(Tier::Upstream)) => Cached::Miss,
+            (Path::Ram | Path::Disk, _) => Cached::Hit,
+        };
+        let words = match (path, collapsed, tier) {
             (Path::Miss, false, _) => return Self::MISS,
             (Path::Miss, true, _) => "forebay; fwd=uri-miss; collapsed",
             (Path::Revalidated, false, _) => "forebay; fwd=stale; detail=unchanged",
@@ -33,7 +39,8 @@ impl CacheStatus {
             (_, _, Some(Tier::Swap)) => "forebay; hit; detail=swap",
             (_, _, Some(Tier::Sov)) => "forebay; hit; detail=sov",
             (_, _, None) => "forebay; hit",
-        })
+        };
+        Self(words, cached)
     }
 
     /// Goes after the entries of caches nearer the origin, on one line with them. `overdue` is how long ago

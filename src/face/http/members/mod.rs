@@ -51,8 +51,8 @@ pub struct Members {
 }
 
 impl Members {
-    /// The last link in `metrics` is the members'.
-    pub fn new(settings: &Settings, metrics: Arc<Metrics>) -> Option<Arc<Self>> {
+    /// Until its own first roll is complete, it goes by that of the settings `before`.
+    pub fn new(settings: &Settings, metrics: Arc<Metrics>, before: Option<&Self>) -> Option<Arc<Self>> {
         let network = Some(&settings.network).filter(|network| network.has_members())?;
         let mut secret = HeaderValue::from_str(&network.secret.0).ok()?;
         secret.set_sensitive(true);
@@ -60,9 +60,11 @@ impl Members {
         let read_timeout = waits.max().unwrap_or_default() + Duration::from_secs(5);
         Some(Arc::new(Self {
             settings: network.clone(),
-            secret,
             read_timeout,
-            roll: RwLock::default(),
+            roll: RwLock::new(
+                before.filter(|it| it.secret == secret).map(|it| it.roll.read().clone()).unwrap_or_default(),
+            ),
+            secret,
             unresolved: watch::Sender::new(None),
             metrics,
         }))

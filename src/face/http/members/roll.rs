@@ -127,8 +127,12 @@ impl Members {
             read_timeout: Wait(self.read_timeout),
             ..LinkSettings::origin(format!("http://{address}").parse::<HttpUrl>().ok()?)
         };
-        let upstream =
-            HttpUpstream::of_member(link, self.metrics.links.last()?.clone(), self.secret.clone()).ok()?;
+        let upstream = HttpUpstream::of_member(
+            link,
+            self.metrics.links.named(NetworkSettings::LINK),
+            self.secret.clone(),
+        )
+        .ok()?;
         Some(Arc::new(Member {
             address: address.into(),
             upstream,

@@ -128,8 +128,12 @@ impl Client {
             let request =
                 self.request(method.clone(), target, headers.clone(), Either::Left(Full::default()))?;
             self.meter.metrics.requests.inc();
-            let answer = tokio::time::timeout(self.link().read_timeout.0, self.start(request));
-            Ok::<_, Failure>(answer.await.ok())
+            let began = Instant::now();
+            let answer = tokio::time::timeout(self.link().read_timeout.0, self.start(request)).await.ok();
+            if matches!(answer, Some(Ok(_))) {
+                self.meter.metrics.response_seconds.observe(began.elapsed().as_secs_f64());
+            }
+            Ok::<_, Failure>(answer)
         };
         match attempt().await? {
             Some(Err(error)) if may_repeat && failure_of(&error) == Failure::Broken => {

@@ -20,9 +20,6 @@ use crate::config::{Address, HttpSettings};
 
 const BACKLOG: u32 = 4096;
 
-/// How long responses under way get to finish at a stop.
-const DRAIN: Duration = Duration::from_secs(3);
-
 #[derive(Debug, thiserror::Error)]
 #[error("cannot listen on {address}: {cause}")]
 pub struct BindError {
@@ -63,7 +60,7 @@ impl Listeners {
         self.sockets.extend(secure.sockets.into_iter().map(|(socket, _)| (socket, Some(acceptor.clone()))));
     }
 
-    /// Answers requests until `stop`, and then lets responses under way finish for a moment.
+    /// Answers requests until `stop`, and then lets responses under way finish, up to a deadline.
     pub async fn serve<Responding: Future<Output = Response<B>> + Send + 'static, B: Sendable>(
         mut self,
         limits: HttpSettings,
@@ -103,7 +100,7 @@ impl Listeners {
             });
         }
         drop(self);
-        let _ = tokio::time::timeout(DRAIN, graceful.shutdown()).await;
+        let _ = tokio::time::timeout(limits.drain_timeout.0, graceful.shutdown()).await;
     }
 
     async fn accept(&mut self) -> (TcpStream, SocketAddr, Option<TlsAcceptor>) {

@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use parking_lot::RwLock;
 use rustls::crypto::aws_lc_rs::default_provider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
@@ -15,39 +16,52 @@ use crate::config::{CertificateSettings, HttpLink, Invalid, text};
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
 
-/// `None` if there is no certificate.
-pub fn acceptor(certificates: &[CertificateSettings]) -> Result<Option<TlsAcceptor>, Invalid> {
-    let provider = Arc::new(default_provider());
-    let load = |(at, settings): (usize, &CertificateSettings)| {
-        let invalid = |key: &'static str| {
-            move |problem: String| Invalid::new(format!("certificate[{at}].{key}"), problem)
+#[derive(Debug, Default)]
+pub struct Keys(Vec<Arc<CertifiedKey>>);
+
+impl Keys {
+    pub fn read(certificates: &[CertificateSettings]) -> Result<Self, Invalid> {
+        let provider = default_provider();
+        let load = |(at, settings): (usize, &CertificateSettings)| {
+            let invalid = |key: &'static str| {
+                move |problem: String| Invalid::new(format!("certificate[{at}].{key}"), problem)
+            };
+            let chain = read_certificates(&settings.chain).map_err(invalid("chain"))?;
+            let file = settings.key.as_ref().unwrap_or(&settings.chain);
+            let key = PrivateKeyDer::from_pem_slice(read(file).map_err(invalid("key"))?.as_bytes()).map_err(
+                |_| invalid("key")(format!("expected a private key in PEM, without a password, in {file:?}")),
+            )?;
+            let mismatch = |error| {
+                format!("expected the key of the first certificate in {:?} ({error})", settings.chain)
+            };
+            CertifiedKey::from_der(chain, key, &provider)
+                .map(Arc::new)
+                .map_err(mismatch)
+                .map_err(invalid("key"))
         };
-        let chain = read_certificates(&settings.chain).map_err(invalid("chain"))?;
-        let file = settings.key.as_ref().unwrap_or(&settings.chain);
-        let key =
-            PrivateKeyDer::from_pem_slice(read(file).map_err(invalid("key"))?.as_bytes()).map_err(|_| {
-                invalid("key")(format!("expected a private key in PEM, without a password, in {file:?}"))
-            })?;
-        let mismatch =
-            |error| format!("expected the key of the first certificate in {:?} ({error})", settings.chain);
-        CertifiedKey::from_der(chain, key, &provider).map(Arc::new).map_err(mismatch).map_err(invalid("key"))
-    };
-    let keys = certificates.iter().enumerate().map(load).collect::<Result<Vec<_>, _>>()?;
-    if keys.is_empty() {
-        return Ok(None);
+        certificates.iter().enumerate().map(load).collect::<Result<_, _>>().map(Self)
     }
-    let builder = ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
-    let builder = builder.map_err(|error| Invalid::new("tls", error.to_string()))?;
-    let mut config = builder.with_no_client_auth().with_cert_resolver(Arc::new(ByName(keys)));
-    config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
-    Ok(Some(Arc::new(config).into()))
 }
 
-/// The first certificate that is valid for the name that a viewer asks for, or else the first of all.
-#[derive(Debug)]
-struct ByName(Vec<Arc<CertifiedKey>>);
+pub fn acceptor(certificates: Arc<Certificates>) -> Result<TlsAcceptor, rustls::Error> {
+    let builder = ServerConfig::builder_with_provider(default_provider().into())
+        .with_safe_default_protocol_versions()?;
+    let mut config = builder.with_no_client_auth().with_cert_resolver(certificates);
+    config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
+    Ok(Arc::new(config).into())
+}
 
-impl ResolvesServerCert for ByName {
+/// A viewer gets the first that is valid for the name that it asks for, or else the first of all.
+#[derive(Debug, Default)]
+pub struct Certificates(RwLock<Keys>);
+
+impl Certificates {
+    pub fn replace(&self, keys: Keys) {
+        *self.0.write() = keys;
+    }
+}
+
+impl ResolvesServerCert for Certificates {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         let name = hello.server_name().and_then(|name| ServerName::try_from(name).ok());
         let is_for_it = |key: &&Arc<CertifiedKey>| {
@@ -56,7 +70,8 @@ impl ResolvesServerCert for ByName {
                 .zip(name.as_ref())
                 .is_some_and(|(it, name)| rustls::client::verify_server_name(&it, name).is_ok())
         };
-        self.0.iter().find(is_for_it).or(self.0.first()).cloned()
+        let Keys(keys) = &*self.0.read();
+        keys.iter().find(is_for_it).or(keys.first()).cloned()
     }
 }
 

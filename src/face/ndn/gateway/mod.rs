@@ -14,7 +14,6 @@ use tokio::sync::mpsc::UnboundedSender;
 use self::cursor::{Cursor, Order};
 use self::names::{Part, Wanted};
 use super::pending::Pending;
-use crate::config::RouteSettings;
 use crate::face::http::Server;
 use crate::packet::{Interest, NameBuf, NameRef, Reason};
 use crate::router::{Asked, Fib};
@@ -25,7 +24,7 @@ const MAX_CURSORS_OF_A_FACE: usize = MAX_CURSORS / 4;
 
 pub struct Gateway {
     fib: Fib<Arc<Site>>,
-    http: Arc<Server>,
+    pub http: Arc<Server>,
     places: Arc<Semaphore>,
 }
 
@@ -41,8 +40,8 @@ struct Site {
 pub struct Cursors(LinkedHashMap<(NameBuf, u64), UnboundedSender<Order>>);
 
 impl Gateway {
-    pub fn new(routes: &[RouteSettings], http: Arc<Server>) -> Self {
-        let mut fib = Fib::default();
+    pub fn new(http: Arc<Server>) -> Self {
+        let (mut fib, routes) = (Fib::default(), &http.settings.routes);
         for (route, prefix) in routes.iter().filter_map(|route| Some((route, route.ndn_prefix.as_ref()?))) {
             let site = Site {
                 ndn_prefix: prefix.0.clone(),

@@ -1,0 +1,36 @@
+//! The status page. It is built into the program, reads `/metrics`, and may load nothing from elsewhere.
+
+use http::{HeaderValue, Response, header};
+
+use super::typed;
+use crate::face::http::{Body, Server};
+
+const RECENT_OBJECTS: usize = 8;
+
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; \
+    base-uri 'none'; form-action 'none'";
+
+/// `None` unless `path` is one of the page's.
+pub fn part(server: &Server, path: &str) -> Option<Response<Body>> {
+    let (content_type, body) = match path {
+        "/" => ("text/html; charset=utf-8", include_str!("index.html").into()),
+        "/status/page.css" => ("text/css", include_str!("page.css").into()),
+        "/status/page.js" => ("text/javascript", include_str!("page.js").into()),
+        "/status/series.js" => ("text/javascript", include_str!("series.js").into()),
+        "/status/words.js" => ("text/javascript", include_str!("words.js").into()),
+        "/status/names.json" => ("application/json", names(server).into()),
+        _ => return None,
+    };
+    let mut response = typed(content_type, Body::Whole(body));
+    response.headers_mut().insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(POLICY));
+    Some(response)
+}
+
+/// What is no metric. Names are without their query, which may hold a token.
+fn names(server: &Server) -> String {
+    let links = server.settings.links.iter().map(|link| (link.name.clone(), link.url.to_string().into()));
+    let recent = server.router.store.latest_objects(RECENT_OBJECTS).into_iter().map(|object| {
+        serde_json::json!({ "name": object.name.to_string(), "bytes": (!object.is_growing()).then(|| object.length()) })
+    });
+    serde_json::json!({ "links": links.collect::<serde_json::Map<_, _>>(), "recent": recent.collect::<Vec<_>>() }).to_string()
+}

@@ -1,0 +1,165 @@
+// Reads the metrics each second, and shows them. Names go into the page only as text.
+
+import { Change, Reading } from './series.js'
+import { age, number, percent, readable, size, speed, wait } from './words.js'
+
+/** @typedef {{ links: Record<string, string>, recent: { name: string, bytes: number | null }[] }} Names */
+
+const INTERVAL_MS = 1000
+const PATIENCE_MS = 5000
+// Rates are over so many readings, and the curve over so many.
+const WINDOW = 4
+const HISTORY = 60
+
+/** @type {Reading[]} */
+let readings = []
+/** @type {number[]} */
+let history = []
+
+/** @param {string} id */
+const element = id => /** @type {HTMLElement} */ (document.getElementById(id))
+
+/** @param {Record<string, string>} texts */
+function show (texts) {
+  for (const [id, text] of Object.entries(texts)) element(id).textContent = text
+}
+
+/**
+ * @param {string} id
+ * @param {{ name: string, side: string, isBad?: boolean, notes?: string[] }[]} rows
+ * @param {string} otherwise
+ */
+function list (id, rows, otherwise) {
+  /** @type {(className: string, textContent: string) => HTMLElement} */
+  const span = (className, textContent) => Object.assign(document.createElement('span'), { className, textContent })
+  const items = rows.map(({ name, side, isBad, notes = [] }) =>
+    [span('', name), span(isBad === undefined ? '' : `badge ${isBad ? 'bad' : ''}`, side), ...notes.map(note => span('note', note))])
+  const next = document.createElement('ul')
+  for (const parts of items.length > 0 ? items : [[span('note', otherwise)]]) next.appendChild(document.createElement('li')).append(...parts)
+  // So that a selection lasts while nothing changes.
+  if (next.textContent !== element(id).textContent) element(id).replaceChildren(...next.children)
+}
+
+/** @param {Change} change */
+function showFigures (change) {
+  const { now } = change
+  const served = change.rate('served_bytes_total')
+  const requests = change.rate('requests_total') + change.rate('ndn_interests_total')
+  const hits = change.rate('requests_total', { cache: 'hit' }) + change.rate('ndn_interests_total', { outcome: 'hit' })
+  show({
+    throughput: speed(served),
+    hits: percent(1 - change.rate('served_bytes_total', { tier: 'upstream' }) / served),
+    'hits-note': `${percent(hits / requests)} of ${number(requests)} requests a second`,
+    wait: wait(change.quantile('first_byte_seconds', 0.5)),
+    'wait-note': `99% within ${wait(change.quantile('first_byte_seconds', 0.99))}`,
+    saved: number(now.sum('cost_avoided_total')),
+    'saved-note': `and ${number(now.sum('upstream_cost_total'))} spent, at the links' prices`
+  })
+  history = [...history, served].slice(-HISTORY)
+  const [start, top] = [HISTORY - history.length + 1, Math.max(...history, 1)]
+  element('history').setAttribute('d', `M${start},20 ${history.map((rate, at) => `L${start + at},${20 - 20 * rate / top}`).join(' ')} V20 Z`)
+}
+
+/** @param {Change} change */
+function showFlow (change) {
+  const { now } = change
+  const started = change.rate('served_bytes_total', { tier: 'sov' })
+  const pipes = {
+    fetched: change.rate('upstream_bytes_total'),
+    written: change.rate('disk_written_bytes_total'),
+    read: change.rate('disk_read_bytes_total'),
+    served: change.rate('served_bytes_total') - started,
+    started
+  }
+  const most = Math.max(...Object.values(pipes), 1)
+  for (const [id, rate] of Object.entries(pipes)) {
+    element(id).style.setProperty('--width', `${2 + 20 * Math.sqrt(rate / most)}px`)
+    element(id).classList.toggle('idle', rate === 0)
+    show({ [`${id}-rate`]: speed(rate) })
+  }
+  /** @param {string} region */
+  const ram = region => [now.sum('ram_used_bytes', { region }), now.sum('ram_limit_bytes', { region })]
+  const ssd = [now.sum('disk_stored_bytes'), now.sum('disk_size_bytes')]
+  for (const [id, [used, limit]] of Object.entries({ swap: ram('swap'), sov: ram('sov'), ssd })) {
+    element(`${id}-fill`).setAttribute('value', String(used / limit || 0))
+    show({ [`${id}-note`]: limit > 0 ? `${size(used)} of ${size(limit)}` : 'none' })
+  }
+  const [inTime, late] = ['used', 'late'].map(outcome => change.rate('prefetch_batches_total', { outcome }))
+  if (inTime + late > 0) element('swap-note').append(`; ${percent(inTime / (inTime + late))} read ahead in time`)
+  show({
+    'upstream-note': `${number(change.rate('upstream_requests_total'))} requests a second`,
+    'viewers-note': `${number(now.sum('connections') + now.sum('ndn_faces'))} connections`
+  })
+}
+
+/**
+ * @param {Change} change
+ * @param {Names} names
+ */
+function showLists (change, names) {
+  const { now } = change
+  const urls = new Map(Object.entries(names.links))
+  list('links', now.values('upstream_up', 'link').map(link => {
+    const isBad = now.sum('upstream_up', { link }) === 0
+    const facts = `${speed(change.rate('upstream_bytes_total', { link }))} at price ${number(now.sum('upstream_price', { link }))}, ` +
+      `${number(now.sum('upstream_errors_total', { link }))} errors`
+    return { name: link, side: isBad ? 'down' : 'up', isBad, notes: [urls.get(link) ?? '', facts] }
+  }), 'There is no origin. Give --origin URL, or a [[link]].')
+  list('disks', now.values('disk_up', 'disk').map(disk => {
+    const isBad = now.sum('disk_up', { disk }) === 0
+    const fill = `${percent(now.sum('disk_stored_bytes', { disk }) / now.sum('disk_size_bytes', { disk }))} full`
+    const latency = change.quantile('disk_read_seconds', 0.99, { disk })
+    const facts = [fill, `${number(now.sum('disk_faults_total', { disk }))} faults`, ...latency >= 0 ? [`99% of reads within ${wait(latency)}`] : []]
+    return { name: disk, side: isBad ? 'not in use' : 'up', isBad, notes: [facts.join(', ')] }
+  }), 'There is no disk, so only RAM holds content.')
+  list('recent', names.recent.map(({ name, bytes }) => ({ name: readable(name), side: size(bytes ?? NaN) })), 'Nothing so far.')
+}
+
+/**
+ * @param {string} state
+ * @param {string} notice
+ */
+function showState (state, notice = '') {
+  show({ state, notice })
+  element('state').classList.toggle('bad', state !== 'serving')
+  element('notice').hidden = notice === ''
+  document.body.classList.toggle('stale', state === 'no answer')
+}
+
+/** @param {Reading} now */
+function showProcess (now) {
+  const uptime = age(Date.now() / 1000 - now.sum('process_start_time_seconds'))
+  show({ about: `${now.values('build_info', 'version')}, ${now.values('io_engine_info', 'engine')}, up ${uptime}` })
+  const isWhole = now.values('disk_up', 'disk').every(disk => now.sum('disk_up', { disk })) &&
+    now.values('upstream_up', 'link').every(link => now.sum('upstream_up', { link }))
+  const notices = [
+    now.sum('last_reload_failed') ? 'The last reload was refused, and the old settings are in force. The log says why.' : '',
+    now.sum('settings_awaiting_restart') ? 'Some changed settings need a restart. The log names them.' : ''
+  ]
+  showState(!now.sum('ready') ? 'not ready' : isWhole ? 'serving' : 'degraded', notices.join(' ').trim())
+}
+
+/** @param {string} path */
+async function get (path) {
+  const response = await fetch(path, { signal: AbortSignal.timeout(PATIENCE_MS) })
+  if (!response.ok) throw new Error(response.statusText)
+  return response.text()
+}
+
+async function refresh () {
+  const answers = await Promise.all([get('metrics'), get('status/names.json')]).catch(() => null)
+  setTimeout(refresh, INTERVAL_MS)
+  if (answers === null) {
+    readings = []
+    return showState('no answer', 'The router does not answer. These figures are the last that it gave.')
+  }
+  const now = new Reading(answers[0])
+  readings = [...readings, now].slice(-WINDOW)
+  const change = new Change(readings[0], now)
+  showProcess(now)
+  showFigures(change)
+  showFlow(change)
+  showLists(change, JSON.parse(answers[1]))
+}
+
+refresh()

@@ -1,0 +1,36 @@
+//! The process, its build and its settings.
+
+use prometheus::process_collector::ProcessCollector;
+use prometheus::{IntCounter, IntGauge, Opts};
+
+use super::Declarations;
+use super::labels::{By, Reloaded};
+
+pub struct ProcessMetrics {
+    pub ready: IntGauge,
+    pub reloads: By<Reloaded, IntCounter>,
+    pub last_reload_failed: IntGauge,
+    pub settings_awaiting_restart: IntGauge,
+}
+
+impl ProcessMetrics {
+    pub(super) fn new(declare: &Declarations) -> prometheus::Result<Self> {
+        declare.0.register(Box::new(ProcessCollector::for_self()))?;
+        let build = Opts::new("forebay_build_info", "1, with forebay's version.");
+        declare
+            .register(IntGauge::with_opts(build.const_label("version", env!("CARGO_PKG_VERSION")))?)?
+            .set(1);
+        Ok(Self {
+            ready: declare.gauge("forebay_ready", "1 once the store is loaded, and until a stop begins.")?,
+            reloads: declare.counters("forebay_reloads_total", "Reloads of the settings, by outcome.")?,
+            last_reload_failed: declare.gauge(
+                "forebay_last_reload_failed",
+                "1 while the old settings are in force because the new ones were refused.",
+            )?,
+            settings_awaiting_restart: declare.gauge(
+                "forebay_settings_awaiting_restart",
+                "Settings that a reload found changed, and that need a restart.",
+            )?,
+        })
+    }
+}
