@@ -14,12 +14,18 @@ pub struct Args {
     /// Print JSON instead of TOML
     #[arg(long)]
     json: bool,
+    /// Print only what is wrong
+    #[arg(long, short, conflicts_with = "json")]
+    quiet: bool,
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let loaded = daemon::load_settings(&args.flags)?;
     daemon::check_tls(&loaded)?;
     let budget = store::plan(&loaded.settings).map_err(|error| daemon::explain(&loaded, error))?;
+    if args.quiet {
+        return Ok(());
+    }
     if args.json {
         return process::print_json(&loaded.settings);
     }

@@ -17,7 +17,7 @@ pub struct TraceFlags {
     pub trace: Option<PathBuf>,
     /// The price of a trace's names that start with PREFIX; repeat it for several
     #[arg(long, value_name = "PREFIX=PRICE", requires = "trace", value_parser = priced_prefix)]
-    price_of: Vec<(String, f64)>,
+    pub price_of: Vec<(String, f64)>,
     /// Count a trace's bad lines, instead of stopping at the first
     #[arg(long, requires = "trace")]
     skip_bad_lines: bool,

@@ -138,6 +138,10 @@ impl Catalog {
         self.sum(|band| band.rate * band.taken_bytes) / self.sum(|band| band.rate)
     }
 
+    pub fn has_new_releases(&self) -> bool {
+        self.bands.iter().any(|band| band.turnover > 0.0)
+    }
+
     pub fn has_several_prices(&self) -> bool {
         self.bands.windows(2).any(|pair| pair[0].price != pair[1].price)
     }

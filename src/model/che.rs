@@ -6,6 +6,9 @@ use serde::Serialize;
 use super::catalog::{Band, Catalog};
 use super::search::least;
 
+/// With a longer characteristic time than this share of a trace, its counts say little about the cache.
+const TRUSTED_SHARE_OF_TRACE: f64 = 0.25;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Policy {
     Lru,
@@ -77,6 +80,16 @@ impl Catalog {
             }
         };
         Prediction { catalog: self, fates, characteristic_time }
+    }
+
+    /// Whether the rates are from a trace that is too short for the cache to settle under this policy.
+    pub fn lacks_evidence(&self, policy: Policy, bytes: f64) -> bool {
+        self.observed_requests.is_some_and(|all| {
+            let is_placed = matches!(policy, Policy::Ideal | Policy::MinCost);
+            let prediction = self.predict(if is_placed { Policy::Lru } else { policy }, bytes);
+            bytes > 0.0
+                && prediction.characteristic_time.is_none_or(|time| time > all * TRUSTED_SHARE_OF_TRACE)
+        })
     }
 
     fn placed(&self, mut room: f64, worth_of_a_byte: impl Fn(&Band) -> f64) -> Vec<Fate> {

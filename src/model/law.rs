@@ -44,7 +44,7 @@ impl Law {
             let (from, end) = (joint, end.min(objects));
             let popularity = |rank: f64| from.1 * (rank / from.0).powf(-exponent);
             while done < end {
-                let count = (done * RESOLUTION / exponent.max(1.0)).floor().clamp(1.0, end - done);
+                let count = (done * RESOLUTION / exponent.clamp(1.0, 2.0)).floor().clamp(1.0, end - done);
                 bands.push((count, popularity(done + (count + 1.0) / 2.0)));
                 done += count;
                 joint = (done, popularity(done));

@@ -38,6 +38,11 @@ impl Name {
         self.0.split(|&byte| byte == b'\n').next().unwrap_or_default()
     }
 
+    /// Without the query and the variant, which may hold a token.
+    pub fn path(&self) -> &[u8] {
+        self.base().split(|&byte| byte == b'?').next().unwrap_or_default()
+    }
+
     pub fn without_variant(&self) -> Self {
         Self(self.base().into())
     }
@@ -56,11 +61,10 @@ impl Name {
     }
 }
 
-/// Escaped, so that a name cannot forge a log line, and without the query and the variant, which may hold a token.
+/// Escaped, so that a name cannot forge a log line.
 impl fmt::Display for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let path = self.base().split(|&byte| byte == b'?').next().unwrap_or_default();
-        write!(f, "{}", path.escape_ascii())
+        write!(f, "{}", self.path().escape_ascii())
     }
 }
 

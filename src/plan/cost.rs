@@ -76,6 +76,16 @@ impl<'a> Question<'a> {
     }
 }
 
+impl Answer<'_> {
+    /// The best size for each policy of a site by itself.
+    pub fn sizes(&self) -> impl Iterator<Item = (Policy, f64)> {
+        self.question.designs.iter().filter_map(|&design| match design {
+            Design::Alone(policy) => Some((policy, self.designs[name_of(design)].offer.cache_bytes)),
+            _ => None,
+        })
+    }
+}
+
 impl Report for Answer<'_> {
     fn plot(&self) -> Plot {
         let Question { market, designs, is_normalised, .. } = &self.question;
@@ -84,7 +94,9 @@ impl Report for Answer<'_> {
             all / market.catalog.objects(),
             all,
             self.best.offer.cache_bytes,
-            "Cost, of that without a cache",
+            market
+                .overall_hit_ratio
+                .map_or("Cost, of that without a cache", |_| "Cost, of that with the central cache alone"),
         );
         designs.iter().fold(plot.in_shares(*is_normalised), |plot, &design| {
             plot.with(name_of(design), |bytes| {
@@ -124,8 +136,9 @@ impl fmt::Display for Answer<'_> {
                 percent(offer.hit_ratio)
             )?;
             let [with, without] = [offer.cost, self.cost_without_cache].map(count);
+            let baseline = market.overall_hit_ratio.map_or("", |_| " with the central cache alone");
             let unit = if *is_normalised { "times the cost of holding everything" } else { "a month" };
-            writeln!(f, "That saves {}: {with} {unit}, instead of {without}.", percent(saving))?;
+            writeln!(f, "That saves {}: {with} {unit}, instead of {without}{baseline}.", percent(saving))?;
             let [paid, kept] = [self.subsidy, self.isp_gain].map(count);
             writeln!(
                 f,

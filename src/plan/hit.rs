@@ -5,13 +5,10 @@ use std::fmt;
 
 use serde::ser::{Serialize, SerializeMap, Serializer};
 
-use super::words::{count, percent, size};
+use super::words::{percent, several, size};
 use super::{Plot, Report};
 use crate::model::{Catalog, Policy, Prediction, Ratios};
 use crate::table::aligned;
-
-/// With a longer characteristic time than this share of a trace, its counts say little about the cache.
-const TRUSTED_SHARE_OF_TRACE: f64 = 0.25;
 
 pub struct Question {
     pub catalog: Catalog,
@@ -73,14 +70,6 @@ impl Question {
             }
         };
         Answer { lines: self.policies.iter().map(line).collect(), question: self }
-    }
-
-    /// Whether the catalog is from a trace that would hardly fill the cache.
-    pub fn lacks_evidence(&self) -> bool {
-        let time = || self.catalog.predict(Policy::Lru, self.cache_bytes).characteristic_time;
-        self.catalog
-            .observed_requests
-            .is_some_and(|all| time().is_none_or(|time| time > all * TRUSTED_SHARE_OF_TRACE))
     }
 
     fn by_class(&self, prediction: &Prediction) -> BTreeMap<String, OfClass> {
@@ -146,8 +135,8 @@ impl fmt::Display for Answer {
         let (all, share) = (size(catalog.bytes()), percent((cache_bytes / catalog.bytes()).min(1.0)));
         writeln!(
             f,
-            "It holds {share} of the catalog, which is {all} in {} objects.\n",
-            count(catalog.objects())
+            "The cache holds {share} of the catalog, which is {all} in {}.\n",
+            several(catalog.objects(), "object")
         )?;
 
         let columns: [Column; 5] = [

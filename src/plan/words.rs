@@ -27,6 +27,10 @@ pub fn count(number: f64) -> String {
     if number >= 999.5 { format!("{},{}", &text[..text.len() - 3], &text[text.len() - 3..]) } else { text }
 }
 
+pub fn several(number: f64, noun: &str) -> String {
+    format!("{} {noun}{}", count(number), if count(number) == "1" { "" } else { "s" })
+}
+
 pub fn percent(share: f64) -> String {
     match share * 100.0 {
         percent if percent.is_nan() => "-".into(),

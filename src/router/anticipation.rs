@@ -103,7 +103,7 @@ fn key_of(request: &Request) -> u64 {
 }
 
 fn account_of(name: &Name, predictor: Predictor, may_fetch: bool) -> usize {
-    let path = name.as_bytes().split(|&byte| byte == b'?').next().unwrap_or_default();
+    let path = name.path();
     let directory = &path[..path.iter().rposition(|&byte| byte == b'/').unwrap_or(0)];
     xxh3_64_with_seed(directory, (predictor.index() * 2 + usize::from(may_fetch)) as u64) as usize % ACCOUNTS
 }

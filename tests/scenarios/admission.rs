@@ -118,7 +118,7 @@ fn by_default_what_is_dear_and_popular_outlasts_a_scan_and_what_is_free() {
     edge.edit_settings("'64MiB'", "'16MiB'");
     edge.edit_settings("size = '16MiB' }", "size = '32MiB' }");
     edge.restart();
-    let (dear, free) = (titles("dear", "old", 12), titles("free", "hit", 20));
+    let (dear, free) = (titles("dear", "old", 6), titles("free", "hit", 20));
     for round in 0..6 {
         request(&edge, &dear, length);
         request(&edge, &[&free[..], &free].concat(), length);

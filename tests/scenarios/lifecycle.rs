@@ -26,7 +26,7 @@ fn sigterm_lets_a_response_finish_and_keeps_what_it_fetched() {
 #[test]
 fn a_stalled_viewer_does_not_hold_up_the_stop() {
     let origin = Origin::of_videos(50 * MIB);
-    let mut edge = Edge::before(&origin);
+    let mut edge = Edge::with(origin.address, "http.drain_timeout = '1s'");
     let mut viewer = edge.open("/a", &[]);
     viewer.watch(1);
     edge.stop();

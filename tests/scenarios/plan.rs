@@ -138,6 +138,7 @@ fn impossible_input_is_named() {
         ("hit --lifetime 2days", "--lifetime: a time needs --traffic"),
         ("hit --prices 1,2 --split 1", "--split: expected a share for each of the 2 prices"),
         ("hit --class vod:0:1e4:1GB", "expected a share above 0"),
+        ("hit --class a:25%:1e4:1GB:0.6:100,0.8,b:75:1e4:1GB", "expected shares on one scale"),
         ("size --hit 120%", "\"120%\""),
         ("size --ssd 900TB", "900 TB takes 235 drives of 3.84 TB"),
         ("size --catalog 1MB", "--catalog: expected from 1 to 1e15 objects"),
@@ -156,6 +157,7 @@ fn each_report_leads_with_its_answer_and_can_be_drawn() {
     for (command, start) in [
         ("hit --cache 1GB", "A cache of 1 GB serves 50.6% of the requests under lru.\n"),
         ("size --ssd 5TB", "For 1,000 viewers at 5 Mb/s: "),
+        ("size --viewers 1 --catalog 1e8 --zipf 0.5", "For 1 viewer at"),
         ("cost --gamma 0.1", "The cheapest cache holds 0.7"),
     ] {
         let said =
@@ -164,4 +166,29 @@ fn each_report_leads_with_its_answer_and_can_be_drawn() {
         let plot = std::fs::read_to_string(directory.path().join("plot.svg")).unwrap();
         assert!(plot.contains("Byte hit ratio") && plot.contains("lru") && !plot.contains("NaN"));
     }
+}
+
+#[test]
+fn a_plan_says_which_limit_it_has_met() {
+    let directory = scratch();
+    std::fs::write(
+        directory.path().join("edge.toml"),
+        "disk = [{ path = 'a', size = '10TB', writes_per_day = 0.1 }]",
+    )
+    .unwrap();
+    for (arguments, expected) in [
+        ("--viewers 50 --catalog 1e8 --zipf 0.5", "An SSD does not pay"),
+        ("--viewers 1e5 --catalog 1e7", "One router takes no more drives"),
+        ("--config edge.toml", "The index reaches only 3."),
+        ("--config edge.toml", "The write budget will decline"),
+        ("--config edge.toml --viewers 4e4", "more than --drive-speed allows"),
+    ] {
+        let said = output_of(forebay(&format!("plan size {arguments}")).current_dir(&directory)).unwrap();
+        assert!(said.contains(expected), "{said}");
+    }
+    let [steady, changing] =
+        ["", "--lifetime 7days"].map(|it| json(&format!("plan size --catalog 1e4 --ssd 2TB {it}")));
+    assert!(
+        steady["byte_hit_ratio"].as_f64() > Some(0.9999) && changing["byte_hit_ratio"].as_f64() < Some(0.999)
+    );
 }

@@ -2,7 +2,7 @@
 
 use anyhow::ensure;
 
-use super::demand::Demand;
+use super::demand::{Demand, warn_of_a_short_trace};
 use super::{Output, Prices};
 use crate::config::units;
 use crate::model::{Design, Market, Policy};
@@ -32,9 +32,9 @@ pub struct Args {
     /// The traffic's cost over that of holding the catalog at each site, instead of traffic and prices
     #[arg(long, value_parser = |text: &str| units::between(text, 1e-9, 1e9), conflicts_with_all = ["traffic", "bandwidth_price", "memory_price"])]
     gamma: Option<f64>,
-    /// The design that the answer is about
-    #[arg(long, value_enum, ignore_case = true, default_value = "proactive")]
-    design: Placement,
+    /// The design that the answer is about [default: proactive; for a trace, lru]
+    #[arg(long, value_enum, ignore_case = true)]
+    design: Option<Placement>,
     /// How many caches share the traffic evenly
     #[arg(long, value_name = "N", default_value = "1", value_parser = |text: &str| units::count(text, 1, 10_000_000))]
     sites: u64,
@@ -65,6 +65,12 @@ impl Args {
     fn designs(&self) -> anyhow::Result<Vec<Design>> {
         let mut designs =
             [Policy::Ideal, Policy::PreFilter { requests: None }, Policy::Lru].map(Design::Alone).to_vec();
+        // Proactive placement would know a trace in hindsight.
+        let chosen = self.design.unwrap_or(if self.demand.trace.trace.is_some() {
+            Placement::Lru
+        } else {
+            Placement::Proactive
+        }) as usize;
         if let Some(group) = self.group {
             ensure!(
                 group <= self.sites,
@@ -74,16 +80,20 @@ impl Args {
             designs.extend([Design::LoadSharing(group as f64), Design::Cooperation(group as f64)]);
         }
         ensure!(
-            (self.design as usize) < designs.len(),
+            chosen < designs.len(),
             "--design: that needs --group, with the number of sites that work together"
         );
-        designs[..=self.design as usize].rotate_right(1);
+        designs[..=chosen].rotate_right(1);
         Ok(designs)
     }
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let (designs, sites) = (args.designs()?, args.sites as f64);
+    ensure!(
+        args.demand.trace.price_of.is_empty(),
+        "--price-of: plan cost has one price for all bandwidth; use plan hit"
+    );
     // With Γ alone, the catalog is as good as endless, as in Roberts's formula.
     let usual = if args.gamma.is_some() {
         CacheSize::Objects(10u64.pow(15))
@@ -103,7 +113,8 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         (args.scale, bandwidth_cost * args.peering, args.overall_hit);
     let market =
         Market { catalog, sites, bandwidth_cost, scale, peering_cost, price_per_byte, overall_hit_ratio };
-    args.output.show(
-        &Question { market, designs, subsidy: args.subsidy, is_normalised: args.gamma.is_some() }.answer(),
-    )
+    let answer =
+        Question { market, designs, subsidy: args.subsidy, is_normalised: args.gamma.is_some() }.answer();
+    warn_of_a_short_trace(catalog, answer.sizes());
+    args.output.show(&answer)
 }

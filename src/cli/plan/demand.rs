@@ -6,7 +6,8 @@ use anyhow::{bail, ensure};
 
 use crate::cli::trace::{TraceFlags, object_size};
 use crate::config::units;
-use crate::model::{Catalog, Class, Law, Lifetime, Observed};
+use crate::model::{Catalog, Class, Law, Lifetime, Observed, Policy};
+use crate::plan::hit::name_of;
 use crate::sim::{CacheSize, sweep};
 
 const MAX_PIECES: usize = 20;
@@ -46,10 +47,23 @@ pub struct Demand {
 struct Classes(Vec<(Class, bool)>);
 
 #[derive(Clone, Copy)]
-enum Life {
+pub enum Life {
     Requests(f64),
     Time(Duration),
     Measured,
+}
+
+impl Life {
+    pub fn applied_to(self, catalog: Catalog, requests_per_second: Option<f64>) -> anyhow::Result<Catalog> {
+        Ok(catalog.with_lifetime(match (self, requests_per_second) {
+            (Self::Requests(requests), _) => Lifetime::Requests(requests),
+            (Self::Time(time), Some(rate)) => Lifetime::Requests(time.as_secs_f64() * rate),
+            (Self::Measured, Some(rate)) => Lifetime::Measured { requests_per_day: 86_400.0 * rate },
+            (_, None) => bail!(
+                "--lifetime: a time needs --traffic, such as 2Gbps; with --gamma, give a number of requests"
+            ),
+        }))
+    }
 }
 
 pub fn law(text: &str) -> Result<Law, String> {
@@ -87,10 +101,21 @@ fn classes(text: &str) -> Result<Classes, String> {
         ))
     };
     let text = if text.trim().eq_ignore_ascii_case("internet") { INTERNET } else { text };
-    text.split(',').map(class).collect::<Result<_, _>>().map(Classes)
+    // A comma before a digit belongs to a law of pieces.
+    let starts = text
+        .match_indices(',')
+        .map(|(at, _)| at)
+        .filter(|&at| !text[at + 1..].starts_with(|it: char| it.is_ascii_digit()));
+    let ends: Vec<_> = starts.chain([text.len()]).collect();
+    let texts = [0]
+        .into_iter()
+        .chain(ends.iter().map(|end| end + 1))
+        .zip(&ends)
+        .map(|(start, &end)| &text[start..end]);
+    texts.map(class).collect::<Result<_, _>>().map(Classes)
 }
 
-fn lifetime(text: &str) -> Result<Life, String> {
+pub fn lifetime(text: &str) -> Result<Life, String> {
     let time = || {
         units::lifetime(text)
             .ok()
@@ -125,6 +150,20 @@ pub fn one_class(
     Ok(Class { name: String::new(), share: 1.0, objects, object_bytes, law })
 }
 
+/// For each policy, at its size of cache.
+pub fn warn_of_a_short_trace(catalog: &Catalog, cases: impl Iterator<Item = (Policy, f64)>) {
+    let names: Vec<_> = cases
+        .filter(|&(policy, bytes)| catalog.lacks_evidence(policy, bytes))
+        .map(|it| name_of(it.0))
+        .collect();
+    if !names.is_empty() {
+        tracing::warn!(
+            "the trace is short for a cache of this size, so the figures of {} may be too high",
+            names.join(", ")
+        );
+    }
+}
+
 impl Demand {
     /// `usual` is for flags that are left out. `bits_per_second` is what one cache serves.
     pub fn catalog(
@@ -134,6 +173,11 @@ impl Demand {
         bits_per_second: Option<f64>,
     ) -> anyhow::Result<Catalog> {
         if let Some(trace) = self.trace.read(self.size)? {
+            if !trace.is_steady() {
+                tracing::warn!(
+                    "popularity changes within the trace, which the models do not see; replay it with `forebay sim`"
+                );
+            }
             let observed = trace.objects.iter().zip(trace.taken_bytes()).map(|(object, taken)| Observed {
                 requests: object.requests,
                 bytes: object.bytes,
@@ -144,19 +188,7 @@ impl Demand {
         }
         let catalog = Catalog::of_classes(&self.classes(usual)?, prices);
         let per_second = bits_per_second.map(|bits| bits / 8.0 / catalog.bytes_per_request());
-        Ok(match (self.lifetime, per_second) {
-            (None, _) => catalog,
-            (Some(Life::Requests(requests)), _) => catalog.with_lifetime(Lifetime::Requests(requests)),
-            (Some(Life::Time(time)), Some(rate)) => {
-                catalog.with_lifetime(Lifetime::Requests(time.as_secs_f64() * rate))
-            }
-            (Some(Life::Measured), Some(rate)) => {
-                catalog.with_lifetime(Lifetime::Measured { requests_per_day: 86_400.0 * rate })
-            }
-            (Some(_), None) => bail!(
-                "--lifetime: a time needs --traffic, such as 2Gbps, to tell how many requests come in it"
-            ),
-        })
+        self.lifetime.into_iter().try_fold(catalog, |catalog, life| life.applied_to(catalog, per_second))
     }
 
     fn classes(&self, (catalog, exponent): (CacheSize, f64)) -> anyhow::Result<Vec<Class>> {
@@ -170,6 +202,11 @@ impl Demand {
             classes.len() <= MAX_CLASSES,
             "--class: expected at most {MAX_CLASSES}, found {}",
             classes.len()
+        );
+        let shares: Vec<_> = classes.iter().map(|class| class.share).collect();
+        ensure!(
+            shares.iter().all(|&it| it <= 1.0) || shares.iter().all(|&it| it >= 1.0),
+            "--class: expected shares on one scale, such as 25% and 75%, found {shares:?}"
         );
         if classes.is_empty() {
             classes.push(one_class(

@@ -3,7 +3,7 @@
 use anyhow::ensure;
 
 use super::Output;
-use super::demand::Demand;
+use super::demand::{Demand, warn_of_a_short_trace};
 use crate::config::units;
 use crate::model::Policy;
 use crate::plan::hit::Question;
@@ -54,7 +54,7 @@ pub struct Args {
     /// The room in an LRU cache that many such caches send their misses to
     #[arg(long, value_name = "SIZE", conflicts_with = "trace")]
     parent: Option<CacheSize>,
-    /// How many caches share that parent. It matters only with lifetimes
+    /// How many caches share that parent. The model is too hopeful for fewer than 10
     #[arg(long, value_name = "N", default_value = "100", requires = "parent", value_parser = |text: &str| units::count(text, 1, 1_000_000))]
     children: u64,
     /// What the cache's viewers take, for a lifetime that is a time
@@ -116,8 +116,6 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         args.parent.map(|room| bytes("--parent", room)).transpose()?.map(|it| (it, args.children as f64));
     let policies = args.policies(catalog.has_several_prices());
     let question = Question { cache_bytes: bytes("--cache", args.cache)?, catalog, parent, policies };
-    if question.lacks_evidence() {
-        tracing::warn!("the trace is short for a cache of this size, so the figures are uncertain");
-    }
+    warn_of_a_short_trace(&question.catalog, question.policies.iter().map(|&it| (it, question.cache_bytes)));
     args.output.show(&question.answer())
 }

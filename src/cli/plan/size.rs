@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
 
-use super::demand::{law, one_class};
+use super::demand::{Life, law, lifetime, one_class};
 use super::{Output, Prices};
 use crate::cli::trace::object_size;
 use crate::config::{self, Count, DiskSettings, Flags, HttpUrl, PolicyName, Settings, Size, units};
@@ -49,6 +49,9 @@ pub struct Args {
     /// Zipf's exponent, or a law as for `plan hit`
     #[arg(long, value_name = "LAW", default_value = "1", value_parser = law)]
     zipf: Law,
+    /// A new release takes each video's place after this time, on average; or `measured`, as for `plan hit`
+    #[arg(long, value_name = "TIME", value_parser = lifetime)]
+    lifetime: Option<Life>,
     /// The share of viewers who leave early, each at any point
     #[arg(long, value_name = "SHARE", default_value = "80%", value_parser = units::share)]
     abandon: f64,
@@ -87,7 +90,7 @@ struct Router {
     /// Or take its disks, RAM, geometry and policy from a settings file
     #[arg(long, short, value_name = "FILE", conflicts_with_all = ["ssd", "hit", "sov", "policy", "paper_geometry"])]
     config: Option<PathBuf>,
-    /// The policy to plan by, and to write [default: lru, which the router's own default beats]
+    /// The policy to plan by, and to write [default: lru, and the router's own default in the settings]
     #[arg(long, value_enum, ignore_case = true)]
     policy: Option<Admission>,
     /// The size of SoV [default: enough for the videos on the SSD, and at most Swap's]
@@ -161,11 +164,17 @@ impl Args {
         let videos = one_class(self.catalog, CacheSize::Objects(1_000_000), self.zipf.clone(), video_bytes)?;
         let given = settings.disks.iter().filter_map(|disk| Some(disk.size?.0)).reduce(|a, b| a + b);
         let goal = given.or(router.ssd).map(|bytes| Goal::Ssd { bytes: bytes as f64 });
+        let viewers = self.traffic.map_or(self.viewers as f64, |traffic| (traffic / self.bitrate).ceil());
+        let arrivals = viewers * self.bitrate / 8.0 / (video_bytes * (1.0 - self.abandon / 2.0));
+        let videos = Catalog::of_classes(&[videos], &[(1.0, 1.0)]);
         Ok(Question {
-            videos: Catalog::of_classes(&[videos], &[(1.0, 1.0)]),
+            videos: self
+                .lifetime
+                .into_iter()
+                .try_fold(videos, |videos, life| life.applied_to(videos, Some(arrivals * self.mean_load)))?,
             completion: 1.0 - self.abandon,
             jumps: self.jumps,
-            viewers: self.traffic.map_or(self.viewers as f64, |traffic| (traffic / self.bitrate).ceil()),
+            viewers,
             bitrate: self.bitrate,
             mean_load: self.mean_load,
             policy: match settings.admission.policy {

@@ -82,6 +82,9 @@ pub struct Answer {
     parallel_upstream_bits_per_second: f64,
     ssd_read_bits_per_second: f64,
     ssd_write_bits_per_second: f64,
+    /// The part of the SSDs that the index has room for.
+    #[serde(skip)]
+    reached_bytes: f64,
     #[serde(skip)]
     chunks: Catalog,
     /// Its settings have the disks and the RAM.
@@ -95,8 +98,15 @@ impl Question {
         let (video_bytes, traffic) = (self.videos.bytes_per_request(), self.viewers * self.bitrate);
         let is_given = !self.settings.disks.is_empty();
         let ssd_bytes = self.ssd_bytes(&chunks)?;
-        let store = chunks.predict(self.policy, ssd_bytes).ratios();
+        let reached_bytes = if is_given {
+            ram::reach(&ram::divide(&self.settings)?, video_bytes).min(ssd_bytes)
+        } else {
+            ssd_bytes
+        };
+        let store = chunks.predict(self.policy, reached_bytes).ratios();
         let (reads, writes) = (traffic * store.byte_hit_ratio, traffic * store.writes * WRITE_AMPLIFICATION);
+
+        let writes = writes.min(self.write_budget() / self.mean_load);
 
         let start_bytes = video_bytes.min(geometry.start_bytes as f64);
         if !is_given {
@@ -107,7 +117,8 @@ impl Question {
             ram::fit(&mut self.settings, self.sov_bytes.unwrap_or(useful.min(swap)), swap, video_bytes)?;
         }
         let budget = ram::divide(&self.settings)?;
-        let starts = self.sov_bytes.unwrap_or(budget.sov_bytes as f64) / start_bytes;
+        let sov_bytes = self.sov_bytes.unwrap_or(budget.sov_bytes as f64);
+        let starts = sov_bytes / start_bytes;
         let [sov, ideal_sov] = [Policy::Lru, Policy::Ideal]
             .map(|it| self.videos.predict(it, starts * video_bytes).ratios().hit_ratio);
 
@@ -129,7 +140,8 @@ impl Question {
             swap_bytes: budget.swap_bytes,
             least_swap_bytes: self.viewers * geometry.batch_bytes as f64,
             index_bytes: budget.index_bytes.iter().sum(),
-            ssd_bytes: ssd_bytes.round() as u64,
+            ssd_bytes: self.settings.disks.iter().filter_map(|disk| Some(disk.size?.0)).sum(),
+            reached_bytes,
             ssd_count: count,
             ssd_lifetime_years: (writes >= 1.0).then(|| WARRANTY_YEARS * allowed / (writes * self.mean_load)),
             byte_hit_ratio: store.byte_hit_ratio,
@@ -146,6 +158,14 @@ impl Question {
             chunks,
             question: self,
         })
+    }
+
+    /// What the settings let all disks write, in bits per second.
+    fn write_budget(&self) -> f64 {
+        let of_disk =
+            |disk: &DiskSettings| Some(disk.writes_per_day?.0 * disk.size?.0 as f64 * 8.0 / SECONDS_PER_DAY);
+        let budgets = self.settings.disks.iter().map(|disk| of_disk(disk).unwrap_or(f64::INFINITY));
+        budgets.reduce(|a, b| a + b).unwrap_or(f64::INFINITY)
     }
 
     fn market<'a>(&self, catalog: &'a Catalog) -> Market<'a> {

@@ -2,7 +2,9 @@
 
 use crate::config::{Settings, Share, Size};
 use crate::model::least;
+use crate::name::Geometry;
 use crate::store::Budget;
+use crate::store::disk::INDEX_BYTES_PER_ENTRY;
 
 /// A plan's RAM is a multiple of this.
 const STEP_BYTES: u64 = 16 << 20;
@@ -14,6 +16,12 @@ const LARGE_OBJECT_BYTES: f64 = (512 << 10) as f64;
 pub fn divide(settings: &Settings) -> Result<Budget, String> {
     let disks: Vec<_> = settings.disks.iter().filter_map(|disk| Some(disk.size?.0)).collect();
     Budget::new(settings, &disks).map_err(|invalid| format!("{}: {}", invalid.key, invalid.problem))
+}
+
+/// How many bytes of objects of this size the index has room for.
+pub fn reach(budget: &Budget, object_bytes: f64) -> f64 {
+    let runs = (object_bytes / Geometry::MAX_BATCH_BYTES as f64).ceil();
+    (budget.index_bytes.iter().sum::<usize>() / INDEX_BYTES_PER_ENTRY) as f64 * object_bytes / runs
 }
 
 /// Sets the least RAM that has this SoV, this Swap, and an index for the whole of the disks.

@@ -3,10 +3,11 @@
 use std::fmt;
 
 use super::{Answer, Goal, WARRANTY_YEARS};
+use crate::config::DiskSettings;
 use crate::config::units::rounded_size;
 use crate::model::{Design, Policy};
 use crate::plan::hit::name_of;
-use crate::plan::words::{count, percent, rate, size};
+use crate::plan::words::{count, percent, rate, several, size};
 use crate::plan::{Plot, Report};
 use crate::table::aligned;
 
@@ -28,16 +29,77 @@ impl Report for Answer {
     }
 }
 
+impl Answer {
+    /// What the figures alone would not tell.
+    fn remarks(&self) -> Vec<String> {
+        let (question, ssd_bytes) = (&self.question, self.ssd_bytes as f64);
+        let [bandwidth, memory] =
+            [question.price_per_bit_per_second * 1e6, question.price_per_byte * 1e9].map(count);
+        let choice = match ssd_bytes {
+            _ if ssd_bytes >= 0.999 * DiskSettings::MAX_COUNT as f64 * question.drive.bytes => {
+                "One router takes no more drives, though more would pay"
+            }
+            _ if ssd_bytes * question.price_per_byte
+                > self.ssd_read_bits_per_second * question.price_per_bit_per_second =>
+            {
+                "An SSD does not pay"
+            }
+            _ => "This size costs least",
+        };
+        let moved = self.ssd_read_bits_per_second + self.ssd_write_bits_per_second;
+        let is_held_back = self.ssd_write_bits_per_second >= question.write_budget() / question.mean_load;
+        let remarks = [
+            (
+                matches!(question.goal, Goal::Cheapest),
+                format!(
+                    "{choice}, at {bandwidth} a month for each Mb/s and {memory} for each GB; --ssd or --hit picks another size."
+                ),
+            ),
+            (
+                !question.videos.has_new_releases(),
+                "New releases are not counted; --lifetime adds them.".into(),
+            ),
+            (
+                self.reached_bytes < 0.99 * ssd_bytes.min(self.chunks.bytes()) && ssd_bytes > 1e9,
+                format!(
+                    "The index reaches only {} of the SSDs; raise ram.size or lower ram.object_size.",
+                    size(self.reached_bytes)
+                ),
+            ),
+            (
+                moved > self.ssd_count as f64 * question.drive.bits_per_second,
+                format!(
+                    "The SSDs would have to move {}, which is more than --drive-speed allows.",
+                    rate(moved)
+                ),
+            ),
+            (
+                is_held_back,
+                "The write budget will decline some misses, which these hit ratios leave out.".into(),
+            ),
+            (
+                !is_held_back && self.ssd_lifetime_years.is_some_and(|years| years < WARRANTY_YEARS),
+                "That wears the drives out early. A choosier policy or writes_per_day prevents it.".into(),
+            ),
+            (
+                (self.swap_bytes as f64) < self.least_swap_bytes,
+                "Swap has less than a batch for each viewer, so viewers will wait for reads; raise ram.size."
+                    .into(),
+            ),
+        ];
+        remarks.into_iter().filter(|remark| remark.0).map(|remark| remark.1).collect()
+    }
+}
+
 impl fmt::Display for Answer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (question, policy) = (&self.question, name_of(self.question.policy));
-        let drives =
-            if self.ssd_count == 1 { "1 drive".into() } else { format!("{} drives", self.ssd_count) };
+        let drives = several(self.ssd_count as f64, "drive");
         let (viewers, bitrate, ram) =
-            (count(question.viewers), rate(question.bitrate), rounded_size(self.ram_bytes));
+            (several(question.viewers, "viewer"), rate(question.bitrate), rounded_size(self.ram_bytes));
         writeln!(
             f,
-            "For {viewers} viewers at {bitrate}: {ram} of RAM, and {} of SSD on {drives}.",
+            "For {viewers} at {bitrate}: {ram} of RAM, and {} of SSD on {drives}.",
             size(self.ssd_bytes as f64)
         )?;
         let [traffic, upstream] = [self.traffic_bits_per_second, self.upstream_bits_per_second].map(rate);
@@ -46,26 +108,7 @@ impl fmt::Display for Answer {
             "That serves {} of the bytes under {policy}, and leaves {upstream} of {traffic} to the origin.",
             percent(self.byte_hit_ratio)
         )?;
-        if matches!(question.goal, Goal::Cheapest) {
-            let [bandwidth, memory] =
-                [question.price_per_bit_per_second * 1e6, question.price_per_byte * 1e9].map(count);
-            writeln!(
-                f,
-                "This size costs least at {bandwidth} a month for each Mb/s and {memory} for each GB; --ssd or --hit picks another."
-            )?;
-        }
-        if self.ssd_lifetime_years.is_some_and(|years| years < WARRANTY_YEARS) {
-            writeln!(
-                f,
-                "Unchecked, {policy} wears the drives out early. A choosier policy or writes_per_day prevents that."
-            )?;
-        }
-        if (self.swap_bytes as f64) < self.least_swap_bytes {
-            writeln!(
-                f,
-                "Swap has less than a batch for each viewer, so viewers will wait for reads; raise ram.size."
-            )?;
-        }
+        self.remarks().iter().try_for_each(|remark| writeln!(f, "{remark}"))?;
         let memory = |bytes: usize| rounded_size(bytes as u64);
         let rest = self.ram_bytes as usize - self.sov_bytes - self.swap_bytes - self.index_bytes;
         let [sov, ideal_sov, ideal] =
@@ -78,8 +121,9 @@ impl fmt::Display for Answer {
             .map(|years| format!("{} years", count(years)));
         let endurance =
             format!("at {} drive writes a day for five years", count(question.drive.writes_per_day));
+        let asked = question.sov_bytes.map(|bytes| format!("{} of it ", size(bytes))).unwrap_or_default();
         let rows = [
-            ("SoV", memory(self.sov_bytes), format!("has {sov} of the starts; at best {ideal_sov}")),
+            ("SoV", memory(self.sov_bytes), format!("{asked}has {sov} of the starts; at best {ideal_sov}")),
             (
                 "Swap",
                 memory(self.swap_bytes),
@@ -95,7 +139,7 @@ impl fmt::Display for Answer {
             (
                 "Byte hit ratio",
                 percent(self.byte_hit_ratio),
-                format!("at best {ideal}, which the default policy, value, comes near"),
+                format!("at best {ideal}, which the policy value nears if popularity is steady"),
             ),
             ("Upstream", upstream, format!("up to {unwatched} more is fetched and not watched")),
             (

@@ -155,6 +155,21 @@ impl Trace {
         (self.ranks[nth as usize].into(), self.bytes[nth as usize])
     }
 
+    /// Whether objects that are requested again are in both halves of the trace about as often as by chance.
+    pub fn is_steady(&self) -> bool {
+        let mut halves = vec![0u8; self.objects.len()];
+        (0..)
+            .zip(&self.ranks)
+            .for_each(|(nth, &rank)| halves[rank as usize] |= 1 << (2 * nth / self.ranks.len()));
+        let (mut seen, mut expected) = (0.0, 0.0);
+        for (object, halves) in self.objects.iter().zip(halves) {
+            let requests = f64::from(object.requests);
+            seen += requests * f64::from(halves == 3);
+            expected += requests * (1.0 - (1.0 - requests).exp2());
+        }
+        seen >= 0.9 * expected
+    }
+
     /// For each object, what all its requests took.
     pub fn taken_bytes(&self) -> Vec<f64> {
         let mut taken = vec![0.0; self.objects.len()];
@@ -227,6 +242,11 @@ mod tests {
     }
 
     #[test]
+    fn titles_that_come_and_go_are_not_steady() {
+        assert_eq!(["a\nb\nb\na", "a\na\nb\nb"].map(|text| read(text).unwrap().is_steady()), [true, false]);
+    }
+
+    #[test]
     fn a_bad_line_is_named_by_its_number() {
         for (text, why) in [
             ("name,bytes\r\n/a,1\r\n\r\n/b,many", "line 4: expected a size"),
@@ -238,6 +258,7 @@ mod tests {
                 "line 2: expected a line of forebay's",
             ),
             ("", "it has no download"),
+            ("url,hits\n/a,7", "line 1: expected a row for each download"),
             ("==> access.log <==\n/a", "line 1: expected a header with"),
             ("9}\n{\"target\":\"/a\"}", "line 2: expected a name"),
             ("name,bytes\n/a,1,000", "line 2: expected no more columns"),

@@ -68,6 +68,9 @@ impl Format {
         let place = |titles: &[&str]| {
             titles.iter().find_map(|title| columns.iter().position(|it| it.eq_ignore_ascii_case(title)))
         };
+        if place(&NAME_TITLES).and(place(&["requests", "count", "hits", "views", "downloads"])).is_some() {
+            return Err("expected a row for each download, found a column of counts".into());
+        }
         if let Some(name) = place(&NAME_TITLES) {
             return Ok((
                 Self::Csv {

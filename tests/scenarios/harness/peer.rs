@@ -168,19 +168,22 @@ pub struct NdnEdge {
     sockets: TempDir,
 }
 
+fn listen_in(sockets: &TempDir) -> String {
+    format!(
+        "ndn.listen = ['unix://{}/run/nfd.sock', 'tcp://127.0.0.1:0', 'udp://127.0.0.1:0']",
+        sockets.path().display()
+    )
+}
+
 impl NdnEdge {
     pub fn start(settings: impl std::fmt::Display) -> Self {
         let sockets = tempfile::tempdir_in("/tmp").unwrap();
-        let path = sockets.path().join("run/nfd.sock");
-        let listen = format!("['unix://{}', 'tcp://127.0.0.1:0', 'udp://127.0.0.1:0']", path.display());
-        Self {
-            edge: Edge::start_as(
-                scratch(),
-                format!("ndn.listen = {listen}\n{settings}"),
-                &mut Edge::command(),
-            ),
-            sockets,
-        }
+        let settings = format!("{}\n{settings}", listen_in(&sockets));
+        Self { edge: Edge::start_as(scratch(), settings, &mut Edge::command()), sockets }
+    }
+
+    pub fn listen_setting(&self) -> String {
+        listen_in(&self.sockets)
     }
 
     pub fn address(&mut self, scheme: &str) -> String {

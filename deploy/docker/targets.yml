@@ -1,0 +1,2 @@
+- targets:
+    - forebay:8081

@@ -1,0 +1,8 @@
+# Grafana takes PROMETHEUS_URL from its environment, such as http://127.0.0.1:9090.
+apiVersion: 1
+datasources:
+  - name: Prometheus
+    type: prometheus
+    access: proxy
+    url: $PROMETHEUS_URL
+    isDefault: true

@@ -1,0 +1,133 @@
+# Three routers that share the load, each on a node with a local SSD. Before `kubectl apply`:
+#   1. Push the image of deploy/docker/Dockerfile to your registry, and name it below.
+#   2. Set your origin below, and add a volume like that of volume.yaml for each node.
+#   3. Copy deploy/docker/seccomp.json to /var/lib/kubelet/seccomp/forebay.json on each of those nodes.
+#   4. kubectl create secret generic forebay \
+#        --from-literal=network-secret=$(openssl rand -hex 32) --from-literal=admin-token=$(openssl rand -hex 32)
+# Once a changed ConfigMap has reached the pods: kubectl exec forebay-0 -- forebay reload, and so on for each.
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: forebay
+data:
+  forebay.toml: |
+    [ram]
+    size = "4GiB"
+
+    [[disk]]
+    path = "/var/cache/forebay/store"
+    size = "900GiB"
+
+    [network]
+    discover = ["forebay-members:8080"]
+
+    [[link]]
+    url = "http://origin.example:8000"
+---
+# Its name has an address for each pod that is ready.
+apiVersion: v1
+kind: Service
+metadata:
+  name: forebay-members
+spec:
+  clusterIP: None
+  selector: {app.kubernetes.io/name: forebay}
+  ports:
+    - {name: http, port: 8080}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: forebay
+spec:
+  type: LoadBalancer
+  externalTrafficPolicy: Local
+  selector: {app.kubernetes.io/name: forebay}
+  ports:
+    - {name: http, port: 80, targetPort: http}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: forebay
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels: {app.kubernetes.io/name: forebay}
+---
+apiVersion: apps/v1
+kind: StatefulSet
+metadata:
+  name: forebay
+spec:
+  serviceName: forebay-members
+  replicas: 3
+  podManagementPolicy: Parallel
+  selector:
+    matchLabels: {app.kubernetes.io/name: forebay}
+  template:
+    metadata:
+      labels: {app.kubernetes.io/name: forebay}
+      annotations: {prometheus.io/scrape: "true", prometheus.io/port: "8081"}
+    spec:
+      # Otherwise the Services would become FOREBAY_* variables.
+      enableServiceLinks: false
+      automountServiceAccountToken: false
+      terminationGracePeriodSeconds: 70
+      affinity:
+        podAntiAffinity:
+          requiredDuringSchedulingIgnoredDuringExecution:
+            - topologyKey: kubernetes.io/hostname
+              labelSelector:
+                matchLabels: {app.kubernetes.io/name: forebay}
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 10001
+        fsGroup: 10001
+        # With RuntimeDefault instead, forebay works without io_uring.
+        seccompProfile: {type: Localhost, localhostProfile: forebay.json}
+      containers:
+        - name: forebay
+          image: registry.example/forebay:0.1.0
+          env:
+            - {name: FOREBAY_CONFIG, value: /etc/forebay/forebay.toml}
+            - name: FOREBAY_NETWORK_SECRET
+              valueFrom:
+                secretKeyRef: {name: forebay, key: network-secret}
+            - name: FOREBAY_ADMIN_TOKEN
+              valueFrom:
+                secretKeyRef: {name: forebay, key: admin-token}
+          ports:
+            - {name: http, containerPort: 8080}
+            - {name: admin, containerPort: 8081}
+          livenessProbe:
+            httpGet: {path: /healthz, port: admin}
+            failureThreshold: 6
+          readinessProbe:
+            httpGet: {path: /readyz, port: admin}
+            periodSeconds: 2
+          lifecycle:
+            # New viewers come until the load balancer has heard of the stop.
+            preStop:
+              sleep: {seconds: 10}
+          resources:
+            requests: {cpu: "2", memory: 5Gi}
+            limits: {memory: 6Gi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: settings, mountPath: /etc/forebay, readOnly: true}
+            - {name: store, mountPath: /var/cache/forebay}
+      volumes:
+        - name: settings
+          configMap: {name: forebay}
+  volumeClaimTemplates:
+    - metadata:
+        name: store
+      spec:
+        storageClassName: forebay-ssd
+        accessModes: [ReadWriteOnce]
+        resources:
+          requests: {storage: 920Gi}
