@@ -31,6 +31,7 @@ const CATALOG: Catalog = Catalog {
 
 const AUDIENCE: Audience = Audience {
     arrivals_per_second: 10.0,
+    gathered: 0,
     bits_per_second: 5e6,
     line_factor: Audience::LINE_FACTOR,
     buffer: Duration::from_secs(2),

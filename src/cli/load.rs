@@ -80,6 +80,9 @@ struct Viewers {
     /// Play as viewers, of whom so many arrive each second
     #[arg(long, value_name = "RATE", value_parser = |text: &str| units::between(text, 0.001, 1e6))]
     arrivals: Option<f64>,
+    /// So many more viewers join within the first 20 s, each at a random point of a file
+    #[arg(long, value_name = "N", default_value = "0", value_parser = |text: &str| units::count(text, 0, 100_000))]
+    audience: u64,
     /// The video's bitrate
     #[arg(long, value_name = "RATE", default_value = "5Mbps", value_parser = units::bitrate)]
     bitrate: f64,
@@ -146,6 +149,7 @@ impl Args {
         ensure!(line_factor >= 1.0, "--line is slower than --bitrate, so every viewer would stall");
         Ok(Mode::Viewers(Audience {
             arrivals_per_second,
+            gathered: viewers.audience,
             bits_per_second: viewers.bitrate,
             line_factor,
             buffer: viewers.buffer,

@@ -13,13 +13,14 @@ from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import TypeVar
 
-from . import bill, forecast, ndn, paced, servers, table, workloads
+from . import bill, crowd, forecast, ndn, paced, servers, soak, table, targets, workloads
 from .process import RaceError, Server
 from .workloads import Result, Track
 
 COLD = ["ssd-segments", "fill"]
-WORKLOADS = [*workloads.HOT, *COLD]
+WORKLOADS = [*workloads.HOT, *workloads.TLS, *COLD]
 
 HOT_RAM_MIB, HOT_DISK_MIB = 512, 1024
 COLD_RAM_MIB, COLD_DISK_MIB = 128, 6144
@@ -30,10 +31,12 @@ def arguments() -> argparse.Namespace:
     parser.add_argument(
         "contest",
         nargs="?",
-        default="speed",
+        default="targets",
         choices=CONTESTS,
-        help="speed (the default): throughput; wait: paced viewers' time to first byte; bill: cost and wear; "
-        "ndn: NDN beside a bare socket; plan: predicted and measured hit ratios",
+        help="targets (the default): speed and crowd, beside their targets; speed: throughput; "
+        "crowd: 10,000 viewers, and overload; wait: paced viewers' time to first byte; bill: cost and wear; "
+        "ndn: NDN beside a bare socket; plan: predicted and measured hit ratios; "
+        "soak: a long run with faults",
     )
     parser.add_argument("--runs", type=int, default=5, choices=range(1, 101), metavar="N", help="default: 5")
     parser.add_argument(
@@ -42,10 +45,22 @@ def arguments() -> argparse.Namespace:
     parser.add_argument("--workloads", nargs="+", default=WORKLOADS, choices=WORKLOADS)
     parser.add_argument("--servers", nargs="+", default=[*servers.CONTESTANTS], choices=servers.CONTESTANTS)
     parser.add_argument(
-        "--dir", type=Path, default=Path("/var/tmp"), help="on the SSD, with 10 GiB free; default: /var/tmp"
+        "--dir", type=Path, default=Path("/var/tmp"), help="on the SSD, with 20 GiB free; default: /var/tmp"
     )
+    parser.add_argument(
+        "--minutes", type=int, default=20, choices=range(1, 1441), metavar="N", help="of a soak; default: 20"
+    )
+    parser.add_argument("--svg", type=Path, metavar="FILE", help="also draw the targets into this file")
     parser.add_argument("--json", action="store_true", help="print every run as JSON")
     return parser.parse_args()
+
+
+T = TypeVar("T")
+
+
+def _told(result: T) -> T:
+    print(result, file=sys.stderr)
+    return result
 
 
 class Race:
@@ -56,7 +71,44 @@ class Race:
         self.options, self.directory = options, directory
         self.server_core, self.client_core = cores[0], cores[-1]
 
+    def against_targets(self) -> tuple[object, str]:
+        results, (audiences, overloads) = self._speeds(), self._crowds()
+        ratios = targets.ratios(results)
+        if self.options.svg:
+            self.options.svg.write_text(targets.as_svg(ratios))
+        figures = {
+            "targets": ratios,
+            "speed": table.as_json(results),
+            "viewers": audiences,
+            "overload": overloads,
+        }
+        tables = targets.as_markdown(ratios, audiences, overloads), table.as_markdown(results)
+        return figures, "\n\n".join([*tables, targets.audiences_as_markdown(audiences)])
+
     def speed(self) -> tuple[object, str]:
+        results = self._speeds()
+        return table.as_json(results), table.as_markdown(results)
+
+    def crowds(self) -> tuple[object, str]:
+        audiences, overloads = self._crowds()
+        tables = targets.as_markdown([], audiences, overloads), targets.audiences_as_markdown(audiences)
+        return {"viewers": audiences, "overload": overloads}, "\n\n".join(tables)
+
+    def endure(self) -> tuple[object, str]:
+        result = soak.run(self.directory, self.server_core, self.options.minutes)
+        return result, "\n".join(f"{key}: {value}" for key, value in asdict(result).items())
+
+    def _crowds(self) -> tuple[list[crowd.Audience], list[crowd.Overload]]:
+        with (
+            servers.synthetic(self.directory, self.client_core, f"--size={crowd.VIDEO_BYTES}") as origin,
+            TemporaryDirectory(dir=self.directory) as directory,
+        ):
+            viewers = crowd.Crowd(Path(directory), origin, self.server_core, self.client_core)
+            viewers.fill()
+            overloads = [_told(viewers.overload()) for _ in range(self.options.runs)]
+            return [*map(_told, viewers.audiences())], overloads
+
+    def _speeds(self) -> table.Results:
         results: table.Results = {
             workload: {} for workload in WORKLOADS if workload in self.options.workloads
         }
@@ -66,7 +118,7 @@ class Race:
                     if workload in results:
                         results[workload].setdefault(name, []).append(result)
                         print(f"round {number}: {workload}, {name}: {result.gbps:.1f} Gb/s", file=sys.stderr)
-        return table.as_json(results), table.as_markdown(results)
+        return results
 
     def wait(self) -> tuple[object, str]:
         waits: dict[str, list[paced.Wait]] = {name: [] for name in paced.CONTESTANTS}
@@ -78,7 +130,7 @@ class Race:
                     with self._server(name, start, origin, COLD_RAM_MIB, COLD_DISK_MIB) as server:
                         waits[name].append(paced.measure(server, origin, self.client_core, disk.gbps))
                     print(f"round {number}: {name}: {waits[name][-1].p50_ms:.2f} ms", file=sys.stderr)
-        return {name: [*map(asdict, runs)] for name, runs in waits.items()}, table.waits_as_markdown(waits)
+        return waits, table.waits_as_markdown(waits)
 
     def cost(self) -> tuple[object, str]:
         bills: dict[str, list[bill.Bill]] = {name: [] for name in bill.CONTESTANTS}
@@ -88,7 +140,7 @@ class Race:
                     with TemporaryDirectory(dir=self.directory) as directory:
                         runs.append(market.measure(name, Path(directory), number))
                     print(f"round {number}: {name}: {runs[-1]}", file=sys.stderr)
-        return {name: [*map(asdict, runs)] for name, runs in bills.items()}, table.bills_as_markdown(bills)
+        return bills, table.bills_as_markdown(bills)
 
     def packets(self) -> tuple[object, str]:
         rates: dict[str, list[ndn.Rate]] = {}
@@ -100,7 +152,7 @@ class Race:
                 ).items():
                     rates.setdefault(f"{source}, {transport}", []).append(rate)
                     print(f"round {number}: {source}, {transport}: {rate.gbps:.1f} Gb/s", file=sys.stderr)
-        return {name: [*map(asdict, runs)] for name, runs in rates.items()}, table.rates_as_markdown(rates)
+        return rates, table.rates_as_markdown(rates)
 
     def plan(self) -> tuple[object, str]:
         results: dict[str, list[forecast.Forecast]] = {name: [] for name in forecast.WORKLOADS}
@@ -109,9 +161,7 @@ class Race:
             for name, runs in results.items():
                 runs.append(forecast.measure(forecast.WORKLOADS[name], self.directory, cores, number))
                 print(f"round {number}: {name}: {runs[-1]}", file=sys.stderr)
-        return {name: [*map(asdict, runs)] for name, runs in results.items()}, table.forecasts_as_markdown(
-            results
-        )
+        return results, table.forecasts_as_markdown(results)
 
     def _round(self, origin: Server) -> Iterator[tuple[str, str, Result]]:
         wanted = self.options.workloads
@@ -119,6 +169,10 @@ class Race:
             for name in self.options.servers:
                 with self._track(name, origin, HOT_RAM_MIB, HOT_DISK_MIB) as track:
                     yield workload, name, track.hot(workload, self.options.seconds)
+        for workload in filter(wanted.__contains__, workloads.TLS):
+            for name in filter(servers.WITH_TLS.__contains__, self.options.servers):
+                with self._track(name, origin, HOT_RAM_MIB, HOT_DISK_MIB) as track:
+                    yield workload, name, track.secure(workload, self.options.seconds)
         for name in self.options.servers:
             if name not in servers.WITHOUT_DISK and any(workload in wanted for workload in COLD):
                 with self._track(name, origin, COLD_RAM_MIB, COLD_DISK_MIB) as track:
@@ -143,7 +197,10 @@ class Race:
 
 # Each gives its results for JSON, and as a table.
 CONTESTS: dict[str, Callable[[Race], tuple[object, str]]] = {
+    "targets": Race.against_targets,
     "speed": Race.speed,
+    "crowd": Race.crowds,
+    "soak": Race.endure,
     "wait": Race.wait,
     "bill": Race.cost,
     "ndn": Race.packets,
@@ -161,7 +218,7 @@ def main() -> None:
         sys.exit(f"error: {error}")
     except KeyboardInterrupt:
         sys.exit("interrupted")
-    print(json.dumps(results, indent=2) if options.json else text)
+    print(json.dumps(results, indent=2, default=asdict) if options.json else text)
 
 
 main()

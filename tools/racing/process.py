@@ -27,9 +27,10 @@ def pinned(core: int, command: Sequence[object]) -> list[str]:
     return ["taskset", "-c", str(core), *map(str, command)]
 
 
-def output_of(core: int, command: Sequence[object]) -> str:
+def output_of(core: int, command: Sequence[object], *, may_fail: bool = False) -> str:
+    """With `may_fail`, any output counts as success."""
     run = subprocess.run(pinned(core, command), capture_output=True, text=True, timeout=600, check=False)
-    if run.returncode != 0:
+    if run.returncode != 0 and not (may_fail and run.stdout):
         raise RaceError(f"{command[0]} failed: {run.stderr}{run.stdout}")
     return run.stdout
 
@@ -39,6 +40,8 @@ class Server:
     pid: int
     port: int
     directory: Path
+    admin_port: int = 0
+    tls_port: int = 0
 
     def _files(self, name: str) -> Iterator[str]:
         """A file of /proc for the server and for each of its descendants."""
@@ -67,6 +70,9 @@ class Server:
 
     def resident_bytes(self) -> int:
         return self._sum("status", "VmRSS:") * 1024
+
+    def peak_resident_bytes(self) -> int:
+        return self._sum("status", "VmHWM:") * 1024
 
 
 @contextmanager

@@ -2,13 +2,14 @@
 
 import json
 import os
+import time
 import urllib.request
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from .process import Server, free_port, running
+from .process import Server, free_port, output_of, running
 
 MIB = 1 << 20
 SEGMENT_BYTES = MIB
@@ -94,24 +95,40 @@ def metric(admin_port: int, series: str) -> float:
     return sum(float(line.split()[-1]) for line in lines if line.startswith(series))
 
 
-def forebay(setup: Setup, variables: Mapping[str, str] | None = None) -> Running:
-    port = free_port()
+def _certificate(setup: Setup) -> Path:
+    """With its key."""
+    file = setup.directory / "certificate.pem"
+    command = ["openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes"]
+    output_of(setup.core, [*command, "-subj", "/CN=127.0.0.1", "-keyout", file, "-out", file])
+    return file
+
+
+@contextmanager
+def forebay(setup: Setup, variables: Mapping[str, str] | None = None) -> Iterator[Server]:
+    port, admin_port, tls_port = free_port(), free_port(), free_port()
+    settings = setup.directory / "settings.toml"
+    settings.write_text(f"tls.listen = {tls_port}\ncertificate = [{{ chain = '{_certificate(setup)}' }}]")
     flags = {
+        "config": settings,
         "origin": f"http://127.0.0.1:{setup.origin_port}",
-        "listen": f"127.0.0.1:{port}",
-        "admin": "127.0.0.1:0",
+        "listen": port,
+        "admin": admin_port,
         "store": setup.directory / "store",
         "store-size": f"{setup.disk_mib}MiB",
         "ram": f"{setup.ram_mib}MiB",
         "workers": 1,
     }
     command = [FOREBAY, "serve", *(f"--{flag}={value}" for flag, value in flags.items())]
-    return running(command, setup.core, port, setup.directory, variables)
+    with running(command, setup.core, port, setup.directory, variables) as server:
+        while not metric(admin_port, "forebay_ready"):
+            time.sleep(0.05)
+        yield replace(server, admin_port=admin_port, tls_port=tls_port)
 
 
-def nginx(setup: Setup) -> Running:
+@contextmanager
+def nginx(setup: Setup) -> Iterator[Server]:
     """Its RAM is the page cache, which nothing limits. Reads from the disk go to threads."""
-    port = free_port()
+    port, tls_port, certificate = free_port(), free_port(), _certificate(setup)
     http = f"""
         access_log off;
         proxy_cache_path {setup.directory}/cache levels=1:2 use_temp_path=off
@@ -119,13 +136,17 @@ def nginx(setup: Setup) -> Running:
         upstream source {{ server 127.0.0.1:{setup.origin_port}; keepalive 64; }}
         server {{
             listen 127.0.0.1:{port} backlog=4096;
+            listen 127.0.0.1:{tls_port} backlog=4096 ssl http2;
+            ssl_protocols TLSv1.3; ssl_certificate {certificate}; ssl_certificate_key {certificate};
+            ssl_buffer_size 64k; http2_chunk_size 64k; output_buffers 2 256k;
             proxy_cache race; proxy_cache_lock on; proxy_buffers 16 64k;
             proxy_http_version 1.1; proxy_set_header Connection "";
             location / {{ proxy_pass http://source; }}
             location /cold/ {{ proxy_pass http://source; aio threads; }}
         }}
     """
-    return nginx_with(setup.directory, setup.core, port, http)
+    with nginx_with(setup.directory, setup.core, port, http) as server:
+        yield replace(server, tls_port=tls_port)
 
 
 def varnish(setup: Setup) -> Running:
@@ -177,3 +198,5 @@ CONTESTANTS: dict[str, Start] = {
 
 # Varnish's open-source stores are RAM, or a file that it reads through the page cache.
 WITHOUT_DISK = {"varnish"}
+
+WITH_TLS = {"forebay", "nginx"}

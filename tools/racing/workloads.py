@@ -1,4 +1,4 @@
-"""The four workloads and the disk's ceiling. Each checks that it measured what its name says."""
+"""The workloads and the disk's ceiling. Each checks that it measured what its name says."""
 
 import json
 import os
@@ -13,6 +13,7 @@ from .servers import SEGMENT_BYTES, origin_bytes
 CONNECTIONS = 32
 COLD_OBJECTS = 3000
 HOT = {"hot-segments": ("/hot/", 128), "hot-small": ("/small/", 2000)}
+TLS = {"tls-http1": ["--h1"], "tls-http2": []}
 
 MAX_WARMING_PASSES = 40
 # A server may keep the last of a pass in its write buffer, and the end of a pass cuts some requests off.
@@ -68,6 +69,39 @@ class Track:
                 os.sync()
                 return self.wrk(*HOT[workload], seconds=seconds)
         raise RaceError(f"{self.server.directory.name} does not keep {workload} in RAM")
+
+    def secure(self, workload: str, seconds: int) -> Result:
+        """`hot-segments` over TLS 1.3 with AES-128-GCM, from h2load."""
+        self.hot("hot-segments", 1)
+        server, (prefix, objects) = self.server, HOT["hot-segments"]
+        urls, log = server.directory / "urls", server.directory / "requests.log"
+        urls.write_text(
+            "".join(f"https://127.0.0.1:{server.tls_port}{prefix}{it + 1}\n" for it in range(objects))
+        )
+        command = [
+            "h2load",
+            f"-c{CONNECTIONS}",
+            f"-D{seconds}",
+            "-i",
+            urls,
+            "--log-file",
+            log,
+            *TLS[workload],
+        ]
+        cpu, fetched = server.cpu_seconds(), origin_bytes(self.origin)
+        said = output_of(self.client_core, [*command, "--tls13-ciphers=TLS_AES_128_GCM_SHA256"])
+        requests = [line.split() for line in log.read_text().splitlines()]
+        is_right = ("protocol: h2" in said) == (workload == "tls-http2") and " 0 failed, 0 errored" in said
+        if not is_right or not requests or origin_bytes(self.origin) > fetched:
+            raise RaceError(f"{server.directory.name} did not serve {workload} from RAM: {said}")
+        gigabytes, waits = len(requests) * SEGMENT_BYTES / 1e9, sorted(int(it[2]) for it in requests)
+        return Result(
+            gbps=gigabytes * 8 / seconds,
+            requests_per_second=len(requests) / seconds,
+            p99_ms=waits[len(waits) * 99 // 100] / 1e3,
+            cpu_seconds_per_gb=(server.cpu_seconds() - cpu) / gigabytes,
+            resident_mib=server.resident_bytes() / 2**20,
+        )
 
     def cold(self) -> Iterator[tuple[str, Result]]:
         """`fill` on the empty cache, and then `ssd-segments` once it has stored everything."""

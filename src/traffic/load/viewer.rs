@@ -18,12 +18,16 @@ use super::{Run, adaptive};
 /// Small, so that the server feels the pace.
 const READ_BYTES: usize = 32 << 10;
 
+const GATHERING: Duration = Duration::from_secs(20);
+
 const MAX_VIEWERS: usize = 100_000;
 const MAX_SEEKS_PER_VIEWER: usize = 100;
 
 #[derive(Clone, Copy)]
 pub struct Audience {
     pub arrivals_per_second: f64,
+    /// So many more come within [`GATHERING`], each to a random point of its video.
+    pub gathered: u64,
     pub bits_per_second: f64,
     /// How much faster than the bitrate a viewer's line fills its buffer.
     pub line_factor: f64,
@@ -47,9 +51,20 @@ impl Audience {
 pub async fn run(run: &Arc<Run>, audience: Audience) {
     let mut random = SmallRng::seed_from_u64(run.seed);
     let mut viewers = JoinSet::new();
-    let mut arrival = Instant::now();
+    let began = Instant::now();
+    let mut gathering = (0..audience.gathered)
+        .map(|nth| began + GATHERING.mul_f64(nth as f64 / audience.gathered as f64))
+        .peekable();
+    let gap = |random: &mut SmallRng| {
+        Duration::from_secs_f64(random.sample::<f64, _>(Exp1) / audience.arrivals_per_second)
+    };
+    let mut next_arrival = began + gap(&mut random);
     loop {
-        arrival += Duration::from_secs_f64(random.sample::<f64, _>(Exp1) / audience.arrivals_per_second);
+        let gathered = gathering.next_if(|&it| it <= next_arrival);
+        let arrival = gathered.unwrap_or(next_arrival);
+        if gathered.is_none() {
+            next_arrival += gap(&mut random);
+        }
         sleep_until(arrival).await;
         while viewers.try_join_next().is_some() {}
         if viewers.len() == MAX_VIEWERS {
@@ -59,7 +74,7 @@ pub async fn run(run: &Arc<Run>, audience: Audience) {
         let (run, random) = (run.clone(), SmallRng::from_rng(&mut random));
         run.tally.count_viewer(viewers.len() + 1);
         viewers.spawn(async move {
-            let outcome = Viewer { run: &run, audience, random }.watch(arrival).await;
+            let outcome = Viewer { run: &run, audience, random }.watch(arrival, gathered.is_some()).await;
             run.tally.count_outcome(&outcome);
         });
     }
@@ -72,7 +87,7 @@ struct Viewer<'a> {
 }
 
 impl Viewer<'_> {
-    async fn watch(mut self, arrival: Instant) -> Result<(), Fault> {
+    async fn watch(mut self, arrival: Instant, joins_anywhere: bool) -> Result<(), Fault> {
         let Some(target) = self.run.targets.get(self.run.popularity.draw(&mut self.random)) else {
             return Ok(());
         };
@@ -82,7 +97,13 @@ impl Viewer<'_> {
                 Presentation::open(Client::new(self.run, READ_BYTES), &target, arrival, Some(line)).await?;
             return adaptive::watch(title, self.audience, &mut self.random, &self.run.tally).await;
         }
-        let mut download = Client::new(self.run, READ_BYTES).get(&target, None, arrival).await?;
+        let (mut client, mut part) = (Client::new(self.run, READ_BYTES), None);
+        if joins_anywhere {
+            let mut probe = client.get(&target, Some(0..1), arrival).await?;
+            while probe.next().await?.is_some() {}
+            part = probe.length.filter(|&it| it > 1).map(|it| self.random.random_range(1..it)..u64::MAX);
+        }
+        let mut download = client.get(&target, part, arrival).await?;
         // Without a length, there is no point to seek to or to leave at.
         let Some(length) = download.length.filter(|&length| length > 0) else {
             return self.play(&mut download, u64::MAX).await.map(drop);

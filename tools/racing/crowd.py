@@ -1,0 +1,123 @@
+"""forebay alone, with a catalog far above its RAM: the paper's 10,000 viewers, and twice what it can carry."""
+
+import json
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from . import servers
+from .process import RaceError, Server, output_of
+from .workloads import MAX_WARMING_PASSES, TOLERATED_MISSES
+
+VIDEOS, VIDEO_BYTES, DISK_MIB = 1200, 10_000_000, 14 << 10
+VIEWERS, BITRATE = 10_000, 500_000
+RAMS_MIB = [2048, 1024, 512, 256, 128]
+
+OVERLOAD_RAM_MIB, OVERLOAD_BITRATE, OVERLOAD_SECONDS = 1024, 50_000_000, 15
+
+
+@dataclass(frozen=True)
+class Audience:
+    ram_mib: int
+    viewers: int
+    gbps: float
+    stalls: int
+    errors: int
+    late_batches: float
+    cpu_seconds_per_gb: float
+    resident_mib: float
+
+    def is_held(self) -> bool:
+        return self.stalls == 0 and self.errors == 0
+
+
+@dataclass(frozen=True)
+class Overload:
+    peak_gbps: float
+    gbps: float
+    viewers: int
+    errors: int
+    ram_mib: int
+    resident_mib: float
+    stalls_and_errors_after: int
+
+
+@dataclass(frozen=True)
+class Crowd:
+    directory: Path
+    origin: Server
+    server_core: int
+    client_core: int
+
+    def fill(self) -> None:
+        with self._router(RAMS_MIB[0]) as router:
+            passes = (self._load(router, "--once", "--connections=2") for _ in range(MAX_WARMING_PASSES))
+            if not any(report["from_origin"] < TOLERATED_MISSES / 10 for report in passes):
+                raise RaceError("forebay does not store the catalog")
+
+    def audiences(self) -> Iterator[Audience]:
+        """With less and less RAM, until that no longer holds."""
+        arrivals = VIEWERS * BITRATE / 8 / VIDEO_BYTES
+        flags = [f"--audience={VIEWERS}", f"--arrivals={arrivals}", f"--bitrate={BITRATE}", "--duration=45s"]
+        for ram_mib in RAMS_MIB:
+            with self._router(ram_mib) as router:
+                report = self._load(router, *flags)
+                batches = [
+                    servers.metric(
+                        router.admin_port, f'forebay_prefetch_batches_total{{outcome="{outcome}"}}'
+                    )
+                    for outcome in ["late", "used"]
+                ]
+                audience = Audience(
+                    ram_mib,
+                    report["peak_viewers"],
+                    report["gbps"],
+                    report["stalls"],
+                    report["errors"],
+                    batches[0] / sum(batches),
+                    router.cpu_seconds() / report["bytes"] * 1e9,
+                    router.peak_resident_bytes() / 2**20,
+                )
+            yield audience
+            if not audience.is_held():
+                return
+
+    def overload(self) -> Overload:
+        with self._router(OVERLOAD_RAM_MIB) as router:
+
+            def offer(gbps: float, seconds: int) -> dict[str, Any]:
+                arrivals = gbps * 1e9 / 8 / VIDEO_BYTES
+                flags = [f"--arrivals={arrivals}", f"--bitrate={OVERLOAD_BITRATE}", f"--duration={seconds}s"]
+                return self._load(router, *flags)
+
+            peak = self._load(router, "--duration=5s")["gbps"]
+            report = offer(2 * peak, OVERLOAD_SECONDS)
+            time.sleep(1)
+            after = offer(peak / 4, 5)
+            return Overload(
+                peak,
+                report["gbps"],
+                report["peak_viewers"],
+                report["errors"],
+                OVERLOAD_RAM_MIB,
+                router.peak_resident_bytes() / 2**20,
+                after["stalls"] + after["errors"],
+            )
+
+    @contextmanager
+    def _router(self, ram_mib: int) -> Iterator[Server]:
+        setup = servers.Setup(self.directory, self.server_core, self.origin.port, ram_mib, DISK_MIB)
+        with servers.forebay(setup) as router:
+            yield router
+
+    def _load(self, router: Server, *flags: str) -> dict[str, Any]:
+        command = [servers.FOREBAY, "load", f"http://127.0.0.1:{router.port}", f"--catalog={VIDEOS}"]
+        fetched = servers.synthetic_bytes(self.origin)
+        command += ["--zipf=0", "--workers=1", "--json", *flags]
+        report = json.loads(output_of(self.client_core, command, may_fail=True))
+        if report["wrong_responses"]:
+            raise RaceError(f"forebay sent wrong bytes: {report['error_messages']}")
+        return {**report, "from_origin": (servers.synthetic_bytes(self.origin) - fetched) / report["bytes"]}

@@ -1,0 +1,104 @@
+"""Sets the results beside the project's targets, as a table and as a plot."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from statistics import median
+
+from .crowd import Audience, Overload
+from .table import CEILING, Results, aligned
+from .workloads import Result
+
+
+@dataclass(frozen=True)
+class Ratio:
+    workload: str
+    what: str
+    target: float
+    # Above 1, forebay is ahead.
+    measured: float
+
+
+def ratios(results: Results) -> list[Ratio]:
+    """Of medians. What was not run is left out."""
+
+    def speed(run: Result) -> float:
+        return run.gbps if run.requests_per_second == 0 else run.requests_per_second
+
+    found = []
+    cases: list[tuple[str, str, float, str | None, Callable[[Result], float]]] = [
+        ("hot-small", "speed, over the best peer's", 1.2, None, speed),
+        ("hot-segments", "speed, over the best peer's", 1, None, speed),
+        ("hot-segments", "the best peer's p99, over ours", 1, None, lambda run: 1 / run.p99_ms),
+        ("ssd-segments", "speed, over the best peer's", 1, None, speed),
+        ("ssd-segments", "speed, over fio's", 0.9, CEILING, lambda run: run.gbps),
+        ("ssd-segments", "bytes per CPU second, over Traffic Server's", 1.2, "trafficserver", _efficiency),
+        ("fill", "speed, over the best peer's", 1, None, speed),
+        ("fill", "share stored, over Traffic Server's", 1, "trafficserver", lambda run: run.stored or 0),
+        ("tls-http1", "speed, over nginx's", 1.1, "nginx", speed),
+        ("tls-http2", "speed, over nginx's", 1.1, "nginx", speed),
+    ]
+    for workload, what, target, peer, figure in cases:
+        runs = results.get(workload, {})
+        peers = [name for name in runs if name == peer or (peer is None and name not in ("forebay", CEILING))]
+        if "forebay" in runs and peers:
+            best = max(median(map(figure, runs[name])) for name in peers)
+            found.append(
+                Ratio(workload, what, target, median(map(figure, runs["forebay"])) / max(best, 1e-9))
+            )
+    return found
+
+
+def _efficiency(run: Result) -> float:
+    return 1 / run.cpu_seconds_per_gb
+
+
+def as_markdown(found: list[Ratio], audiences: list[Audience], overloads: list[Overload]) -> str:
+    lines = [
+        (it.workload, it.what, f"{it.target}×", f"{it.measured:.2f}×", it.measured >= it.target)
+        for it in found
+    ]
+    first, held = audiences[0], [it.ram_mib for it in audiences if it.is_held()]
+    faults, least = first.stalls + first.errors, f"{min(held)} MiB" if held else "none"
+    kept = median(it.gbps / it.peak_gbps for it in overloads)
+    after = sum(it.stalls_and_errors_after for it in overloads)
+    resident = max(it.resident_mib / it.ram_mib for it in overloads)
+    lines += [
+        ("10,000 viewers", f"stalls and errors with {first.ram_mib} MiB", "0", str(faults), faults == 0),
+        ("10,000 viewers", "the least RAM tried that holds them", "", least, bool(held)),
+        ("overload", "throughput, over its peak", "0.9×", f"{kept:.2f}×", kept >= 0.9),
+        ("overload", "peak memory, over `--ram`", "1.25×", f"{resident:.2f}×", resident <= 1.25),
+        ("overload", "stalls and errors afterwards", "0", str(after), after == 0),
+    ]
+    rows = [[*cells, "met" if is_met else "**missed**"] for *cells, is_met in lines]
+    return aligned([["Workload", "Figure", "Target", "Measured", ""], *[list(map(str, row)) for row in rows]])
+
+
+def audiences_as_markdown(audiences: list[Audience]) -> str:
+    rows = [["RAM, MiB", "Viewers", "Stalls", "Errors", "Late batches", "CPU s/GB", "Peak RSS, MiB"]]
+    for it in audiences:
+        counts = map(str, [it.ram_mib, it.viewers, it.stalls, it.errors])
+        rows.append(
+            [*counts, f"{it.late_batches:.1%}", f"{it.cpu_seconds_per_gb:.2f}", f"{it.resident_mib:.0f}"]
+        )
+    return aligned(rows)
+
+
+def as_svg(found: list[Ratio]) -> str:
+    """A bar for each ratio, with a mark at its target."""
+    left, unit, row, most = 400, 220, 30, 2.0
+    width, height = left + most * unit + 60, row * len(found) + 50
+    parts = [f'<rect width="{width}" height="{height}" fill="white"/>']
+    for nth, it in enumerate(found):
+        top, length, mark = 14 + nth * row, min(it.measured, most) * unit, left + it.target * unit
+        colour = "#0b76c4" if it.measured >= it.target else "#c26a00"
+        parts += [
+            f'<text x="{left - 10}" y="{top + 15}" text-anchor="end">{it.workload}: {it.what}</text>',
+            f'<rect x="{left}" y="{top}" width="{length:.0f}" height="20" fill="{colour}"/>',
+            f'<rect x="{mark:.0f}" y="{top - 3}" width="2" height="26"/>',
+            f'<text x="{max(left + length, mark) + 8:.0f}" y="{top + 15}">{it.measured:.2f}×</text>',
+        ]
+    parts.append(f'<text x="{left}" y="{height - 14}">Longer is better. A black mark is the target.</text>')
+    start = (
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" font-family="sans-serif" '
+    )
+    return "\n".join([f'{start}font-size="13" width="{width}">', *parts, "</svg>\n"])
