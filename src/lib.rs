@@ -33,11 +33,16 @@ mod table;
 #[doc(hidden)]
 pub mod internals {
     pub use crate::config::{DiskSettings, PolicyName, Settings, Size};
+    pub use crate::manifest::Manifest;
     pub use crate::metrics::Metrics;
-    pub use crate::name::{BatchNo, Name};
+    pub use crate::name::{BatchNo, Name, Offset, Span};
+    pub use crate::packet::{Frame, NameBuf, NewData, NewInterest, Packet};
+    pub use crate::router::flight::{Flight, Source};
+    pub use crate::router::pit::Pit;
+    pub use crate::store::disk::format::record::{Part, Record};
     pub use crate::store::disk::format::{BLOCK_BYTES, Seed, summary, superblock};
     pub use crate::store::disk::index::{BYTES_PER_ENTRY, Index};
-    pub use crate::store::{Description, Identity, Object, SequenceNo, Store, Writer, open};
+    pub use crate::store::{Description, Identity, Object, SequenceNo, Standing, Store, Writer, open};
 }
 
 /// Property tests draw the same cases on every run. `PROPTEST_RNG_SEED` and `PROPTEST_CASES` draw others.

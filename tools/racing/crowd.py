@@ -1,4 +1,4 @@
-"""forebay alone, with a catalog far above its RAM: the paper's 10,000 viewers, and twice what it can carry."""
+"""forebay alone, its catalog far above its RAM: the paper's 10,000 viewers, and twice what it can carry."""
 
 import json
 import time

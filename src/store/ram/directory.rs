@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use hashlink::LinkedHashMap;
 use parking_lot::Mutex;
 
+use super::lru::Lru;
 use crate::name::Name;
 use crate::store::object::Object;
 
@@ -16,79 +16,67 @@ struct Listed {
     bytes: usize,
 }
 
-struct Objects {
-    /// The least recently used first.
-    by_name: LinkedHashMap<Name, Listed>,
-    used_bytes: usize,
+impl Listed {
+    fn new(object: Arc<Object>) -> Self {
+        Self { bytes: ENTRY_HEAP_BYTES + object.text_bytes(), object }
+    }
 }
 
 pub struct Directory {
-    objects: Mutex<Objects>,
+    objects: Lru<Name, Listed>,
+    /// Locked for each change of `objects`.
+    used_bytes: Mutex<usize>,
     limit_bytes: usize,
 }
 
 impl Directory {
     pub fn new(limit_bytes: usize) -> Self {
-        Self { objects: Mutex::new(Objects { by_name: LinkedHashMap::new(), used_bytes: 0 }), limit_bytes }
+        Self { objects: Lru::default(), used_bytes: Mutex::new(0), limit_bytes }
     }
 
     pub fn get(&self, name: &Name) -> Option<Arc<Object>> {
-        self.objects.lock().by_name.to_back(name).map(|listed| listed.object.clone())
+        self.objects.get(name, |listed| listed.object.clone())
     }
 
     /// Lists `object` under its name, and returns the objects that made way for it.
     pub fn insert(&self, object: Arc<Object>) -> Vec<Arc<Object>> {
-        let bytes = ENTRY_HEAP_BYTES + object.text_bytes();
-        let mut objects = self.objects.lock();
-        let mut gone = Vec::new();
+        let (listed, mut gone) = (Listed::new(object.clone()), Vec::new());
+        let mut used_bytes = self.used_bytes.lock();
         if object.is_retired() {
             return gone;
         }
-        let mut leaving = objects.by_name.remove(&object.name);
-        loop {
-            if let Some(listed) = leaving {
-                objects.used_bytes -= listed.bytes;
-                listed.object.set_listed(false);
-                gone.extend(Some(listed.object).filter(|other| other.id != object.id));
-            }
-            if objects.used_bytes + bytes <= self.limit_bytes || objects.by_name.is_empty() {
-                break;
-            }
-            leaving = objects.by_name.pop_front().map(|(_, listed)| listed);
-        }
-        objects.used_bytes += bytes;
+        *used_bytes += listed.bytes;
         object.set_listed(true);
-        objects.by_name.insert(object.name.clone(), Listed { object, bytes });
+        match self.objects.insert(object.name.clone(), listed) {
+            Some(same) if same.object.id == object.id => *used_bytes -= same.bytes,
+            replaced => gone.extend(replaced.map(|it| unlist(it, &mut used_bytes))),
+        }
+        while *used_bytes > self.limit_bytes && self.objects.count() > 1 {
+            gone.extend(self.objects.pop_oldest().map(|(_, oldest)| unlist(oldest, &mut used_bytes)));
+        }
         gone
     }
 
     /// Lists `object` as the first to leave, and only if its name is not listed and nothing has to make way.
     pub fn insert_as_oldest(&self, object: &Arc<Object>) -> bool {
-        let bytes = ENTRY_HEAP_BYTES + object.text_bytes();
-        let mut objects = self.objects.lock();
-        let fits =
-            objects.used_bytes + bytes <= self.limit_bytes && !objects.by_name.contains_key(&object.name);
+        let listed = Listed::new(object.clone());
+        let mut used_bytes = self.used_bytes.lock();
+        let fits = *used_bytes + listed.bytes <= self.limit_bytes
+            && self.objects.peek(&object.name, |_| ()).is_none();
         if fits {
-            objects.used_bytes += bytes;
+            *used_bytes += listed.bytes;
             object.set_listed(true);
-            objects.by_name.insert(object.name.clone(), Listed { object: object.clone(), bytes });
-            objects.by_name.to_front(&object.name);
+            self.objects.insert_as_oldest(object.name.clone(), listed);
         }
         fits
     }
 
     pub fn matching(&self, matches: impl Fn(&Name) -> bool) -> Vec<Arc<Object>> {
-        let objects = self.objects.lock();
-        objects
-            .by_name
-            .iter()
-            .filter(|(name, _)| matches(name))
-            .map(|(_, listed)| listed.object.clone())
-            .collect()
+        self.objects.latest(usize::MAX, |name, listed| matches(name).then(|| listed.object.clone()))
     }
 
     pub fn latest(&self, count: usize) -> Vec<Arc<Object>> {
-        self.objects.lock().by_name.values().rev().take(count).map(|listed| listed.object.clone()).collect()
+        self.objects.latest(count, |_, listed| Some(listed.object.clone()))
     }
 
     pub fn has_room(&self) -> bool {
@@ -97,15 +85,18 @@ impl Directory {
 
     /// Takes out the object called `name`, if `matches` says that it is the one meant.
     pub fn remove(&self, name: &Name, matches: impl FnOnce(&Object) -> bool) -> Option<Arc<Object>> {
-        let mut objects = self.objects.lock();
-        objects.by_name.get(name).filter(|listed| matches(&listed.object))?;
-        let listed = objects.by_name.remove(name)?;
-        objects.used_bytes -= listed.bytes;
-        listed.object.set_listed(false);
-        Some(listed.object)
+        let mut used_bytes = self.used_bytes.lock();
+        self.objects.peek(name, |listed| matches(&listed.object))?.then_some(())?;
+        self.objects.remove(name).map(|listed| unlist(listed, &mut used_bytes))
     }
 
     pub fn used_bytes(&self) -> usize {
-        self.objects.lock().used_bytes
+        *self.used_bytes.lock()
     }
+}
+
+fn unlist(listed: Listed, used_bytes: &mut usize) -> Arc<Object> {
+    *used_bytes -= listed.bytes;
+    listed.object.set_listed(false);
+    listed.object
 }

@@ -3,6 +3,7 @@
 mod budget;
 mod directory;
 mod holes;
+mod lru;
 mod pool;
 mod sov;
 mod swap;

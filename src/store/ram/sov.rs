@@ -6,9 +6,9 @@
 use std::io;
 use std::sync::Arc;
 
-use hashlink::LinkedHashMap;
 use parking_lot::Mutex;
 
+use super::lru::Lru;
 use super::pool::{Buffer, Pool};
 use crate::name::Name;
 use crate::store::object::{Object, ObjectId, Role};
@@ -18,52 +18,50 @@ const GRANULE_BYTES: usize = 256;
 /// The most starts that one new start may push out. More would be needed only if viewers held them.
 const MAX_EVICTIONS: usize = 256;
 
-/// The least recently used first.
-type Starts = LinkedHashMap<ObjectId, (Name, Buffer)>;
-
-#[derive(Default)]
-struct Classes {
-    needed: Starts,
-    later: Starts,
-}
+type Starts = Lru<ObjectId, (Name, Buffer)>;
 
 pub struct Sov {
     pub pool: Arc<Pool>,
-    starts: Mutex<Classes>,
+    needed: Starts,
+    later: Starts,
+    /// Held for each change of the two.
+    changing: Mutex<()>,
 }
 
 impl Sov {
     pub fn new(bytes: usize) -> io::Result<Self> {
-        Ok(Self { pool: Pool::new(bytes, GRANULE_BYTES)?, starts: Mutex::default() })
+        let pool = Pool::new(bytes, GRANULE_BYTES)?;
+        Ok(Self { pool, needed: Lru::default(), later: Lru::default(), changing: Mutex::default() })
     }
 
     /// An object whose role has changed moves to its class.
     pub fn get(&self, object: &Object) -> Option<Buffer> {
-        let Classes { needed, later } = &mut *self.starts.lock();
-        let (own, other) = if object.role() == Role::Later { (later, needed) } else { (needed, later) };
-        if let Some((_, start)) = own.to_back(&object.id) {
-            return Some(start.clone());
-        }
-        let (name, start) = other.remove(&object.id)?;
-        own.insert(object.id, (name, start.clone()));
-        Some(start)
+        let (own, other) = self.classes(object.role());
+        let in_own = || own.get(&object.id, |(_, start)| start.clone());
+        in_own().or_else(|| {
+            let _changing = self.changing.lock();
+            other.remove(&object.id).map(|moved| own.insert(object.id, moved));
+            in_own()
+        })
     }
 
     pub fn keep(&self, object: &Object, start: &[u8]) {
-        let Classes { needed, later } = &mut *self.starts.lock();
-        let kept = needed.get(&object.id).or(later.get(&object.id));
-        if kept.is_some_and(|(_, kept)| kept.len() >= start.len()) || start.len() > self.pool.capacity() {
+        let role = object.role();
+        let (own, other) = self.classes(role);
+        let _changing = self.changing.lock();
+        let kept_bytes = [own, other].iter().find_map(|class| class.peek(&object.id, |(_, kept)| kept.len()));
+        if kept_bytes >= Some(start.len()) || start.len() > self.pool.capacity() {
             return;
         }
-        let is_later = object.role() == Role::Later;
         for _ in 0..MAX_EVICTIONS {
             if let Some(copy) = self.copy(start) {
-                let (own, other) = if is_later { (later, needed) } else { (needed, later) };
-                other.remove(&object.id);
                 own.insert(object.id, (object.name.clone(), copy));
+                other.remove(&object.id);
                 return;
             }
-            if later.pop_front().is_none() && (is_later || needed.pop_front().is_none()) {
+            if self.later.pop_oldest().is_none()
+                && (role == Role::Later || self.needed.pop_oldest().is_none())
+            {
                 return;
             }
         }
@@ -72,9 +70,8 @@ impl Sov {
     /// Only if there is room, and as the first of its class to leave.
     pub fn keep_as_oldest(&self, object: &Object, start: &[u8]) {
         if let Some(copy) = self.copy(start) {
-            let needed = &mut self.starts.lock().needed;
-            needed.insert(object.id, (object.name.clone(), copy));
-            needed.to_front(&object.id);
+            let _changing = self.changing.lock();
+            self.needed.insert_as_oldest(object.id, (object.name.clone(), copy));
         }
     }
 
@@ -84,14 +81,20 @@ impl Sov {
 
     /// Later segments come last.
     pub fn most_recent(&self, count: usize) -> Vec<Name> {
-        let Classes { needed, later } = &*self.starts.lock();
-        needed.values().rev().chain(later.values().rev()).take(count).map(|(name, _)| name.clone()).collect()
+        let mut names = self.needed.latest(count, |_, (name, _)| Some(name.clone()));
+        names.extend(self.later.latest(count - names.len(), |_, (name, _)| Some(name.clone())));
+        names
     }
 
     pub fn remove(&self, object: ObjectId) {
-        let mut starts = self.starts.lock();
-        starts.needed.remove(&object);
-        starts.later.remove(&object);
+        let _changing = self.changing.lock();
+        self.needed.remove(&object);
+        self.later.remove(&object);
+    }
+
+    /// That of this role, and the other.
+    fn classes(&self, role: Role) -> (&Starts, &Starts) {
+        if role == Role::Later { (&self.later, &self.needed) } else { (&self.needed, &self.later) }
     }
 
     fn copy(&self, start: &[u8]) -> Option<Buffer> {

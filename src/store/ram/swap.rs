@@ -14,6 +14,7 @@ use prometheus::IntCounter;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::Instant;
 
+use super::lru::Lru;
 use super::pool::{Buffer, BufferMut, PAGE_BYTES, Pool};
 use crate::metrics::{By, Prefetched};
 use crate::name::BatchNo;
@@ -54,15 +55,14 @@ struct Unread {
     since: Instant,
 }
 
-#[derive(Default)]
-struct Batches {
-    read: LinkedHashMap<Key, Buffer>,
-    unread: LinkedHashMap<Key, Unread>,
-}
+/// The oldest first.
+type Unreads = LinkedHashMap<Key, Unread>;
 
 pub struct Swap {
     pub pool: Arc<Pool>,
-    batches: Mutex<Batches>,
+    read: Lru<Key, Buffer>,
+    /// Locked for each change of `read` too, so a batch that is in neither under this lock is not in Swap.
+    unread: Mutex<Unreads>,
     max_entries: usize,
     ahead_bytes: Arc<Semaphore>,
     /// Those who wait for a buffer, in order.
@@ -77,7 +77,8 @@ impl Swap {
         Ok(Self {
             ahead_bytes: Arc::new(Semaphore::new(pool.capacity())),
             pool,
-            batches: Mutex::default(),
+            read: Lru::default(),
+            unread: Mutex::default(),
             max_entries,
             queue: tokio::sync::Mutex::new(()),
             outcomes,
@@ -87,20 +88,25 @@ impl Swap {
     /// The batch, for a viewer to read.
     pub fn get(&self, object: ObjectId, batch: BatchNo) -> Option<Buffer> {
         let key = (object, batch);
-        let mut batches = self.batches.lock();
-        self.release(&mut batches, key, Prefetched::Used);
-        batches.read.to_back(&key).cloned()
+        self.read.get(&key, Buffer::clone).or_else(|| {
+            let mut unread = self.unread.lock();
+            self.release(&mut unread, key, Prefetched::Used);
+            self.read.get(&key, Buffer::clone)
+        })
     }
 
     /// Whether the batch is here. Whoever asks will want it soon, so it moves away from eviction.
     pub fn expect(&self, object: ObjectId, batch: BatchNo) -> bool {
-        let mut batches = self.batches.lock();
-        batches.read.to_back(&(object, batch)).is_some() || batches.unread.contains_key(&(object, batch))
+        let is_read = || self.read.get(&(object, batch), |_| ()).is_some();
+        is_read() || {
+            let unread = self.unread.lock();
+            unread.contains_key(&(object, batch)) || is_read()
+        }
     }
 
     /// Whether the batch is here. If there is room ahead, it then stays as if it had been brought for a viewer.
     pub fn protect(&self, object: ObjectId, batch: BatchNo) -> bool {
-        let Some(buffer) = self.batches.lock().read.to_back(&(object, batch)).cloned() else {
+        let Some(buffer) = self.read.get(&(object, batch), Buffer::clone) else {
             return self.expect(object, batch);
         };
         if let Some(ahead) = self.allow_ahead(buffer.len(), 1) {
@@ -111,21 +117,21 @@ impl Swap {
 
     pub fn insert(&self, object: ObjectId, batch: BatchNo, buffer: Buffer, standing: Standing) {
         let key = (object, batch);
-        let mut batches = self.batches.lock();
-        self.release(&mut batches, key, Prefetched::Wasted);
-        batches.read.remove(&key);
-        if batches.read.len() + batches.unread.len() >= self.max_entries {
-            self.evict(&mut batches, true);
+        let mut unread = self.unread.lock();
+        self.release(&mut unread, key, Prefetched::Wasted);
+        self.read.remove(&key);
+        if self.read.count() + unread.len() >= self.max_entries {
+            self.evict(&mut unread, true);
         }
         match standing {
-            Standing::Read => drop(batches.read.insert(key, buffer)),
-            _ => drop(batches.unread.insert(key, Unread { buffer, standing, since: Instant::now() })),
+            Standing::Read => drop(self.read.insert(key, buffer)),
+            _ => drop(unread.insert(key, Unread { buffer, standing, since: Instant::now() })),
         }
     }
 
     /// The viewer for whom this batch was brought has left.
     pub fn abandon(&self, object: ObjectId, batch: BatchNo) {
-        self.release(&mut self.batches.lock(), (object, batch), Prefetched::Wasted);
+        self.release(&mut self.unread.lock(), (object, batch), Prefetched::Wasted);
     }
 
     /// Leave to bring `bytes` so many batches ahead of a viewer, unless too much waits unread already.
@@ -133,7 +139,7 @@ impl Swap {
         let share = DEEP_SHARE + (NEXT_SHARE - DEEP_SHARE) / lead_batches.max(1) as f64;
         let has_room = || (self.read_ahead_bytes() + bytes) as f64 <= self.pool.capacity() as f64 * share;
         if !has_room() {
-            self.release_forgotten(&mut self.batches.lock());
+            self.release_forgotten(&mut self.unread.lock());
         }
         has_room().then(|| self.ahead_bytes.clone().try_acquire_many_owned(bytes as u32).ok())?.map(Ahead)
     }
@@ -166,10 +172,10 @@ impl Swap {
     }
 
     fn allocate_now(&self, bytes: usize, may_evict_unread: bool) -> Option<BufferMut> {
-        let mut batches = self.batches.lock();
+        let mut unread = self.unread.lock();
         loop {
             let buffer = self.pool.allocate(bytes);
-            if buffer.is_some() || !self.evict(&mut batches, may_evict_unread) {
+            if buffer.is_some() || !self.evict(&mut unread, may_evict_unread) {
                 return buffer;
             }
         }
@@ -177,37 +183,37 @@ impl Swap {
 
     /// Frees one batch. Those that a socket or a write holds stay: dropping them would free nothing, and a
     /// batch must remain visible here until the index has it.
-    fn evict(&self, batches: &mut Batches, may_evict_unread: bool) -> bool {
-        self.release_forgotten(batches);
-        for _ in 0..batches.read.len() {
-            match batches.read.pop_front() {
-                Some((key, buffer)) if buffer.is_shared() => drop(batches.read.insert(key, buffer)),
+    fn evict(&self, unread: &mut Unreads, may_evict_unread: bool) -> bool {
+        self.release_forgotten(unread);
+        for _ in 0..self.read.count() {
+            match self.read.pop_oldest() {
+                Some((key, buffer)) if buffer.is_shared() => drop(self.read.insert(key, buffer)),
                 _ => return true,
             }
         }
-        let mut unread = batches.unread.iter().filter(|(_, unread)| !unread.buffer.is_shared());
-        let Some((&key, _)) = may_evict_unread.then(|| unread.next()).flatten() else { return false };
-        self.release(batches, key, Prefetched::Wasted);
-        batches.read.remove(&key).is_some()
+        let mut unheld = unread.iter().filter(|(_, batch)| !batch.buffer.is_shared());
+        let Some((&key, _)) = may_evict_unread.then(|| unheld.next()).flatten() else { return false };
+        self.release(unread, key, Prefetched::Wasted);
+        self.read.remove(&key).is_some()
     }
 
-    fn release_forgotten(&self, batches: &mut Batches) {
-        while let Some((&key, oldest)) = batches.unread.front()
+    fn release_forgotten(&self, unread: &mut Unreads) {
+        while let Some((&key, oldest)) = unread.front()
             && oldest.since.elapsed() > UNREAD_LIFETIME
         {
-            self.release(batches, key, Prefetched::Wasted);
+            self.release(unread, key, Prefetched::Wasted);
         }
     }
 
     /// Makes an unread batch an ordinary one.
-    fn release(&self, batches: &mut Batches, key: Key, outcome: Prefetched) {
-        if let Some(unread) = batches.unread.remove(&key) {
-            match unread.standing {
+    fn release(&self, unread: &mut Unreads, key: Key, outcome: Prefetched) {
+        if let Some(batch) = unread.remove(&key) {
+            match batch.standing {
                 Standing::Prefetched(_allowance) => self.outcomes[outcome].inc(),
                 Standing::Fetched(_allowance) => {}
                 Standing::Read => {}
             }
-            batches.read.insert(key, unread.buffer);
+            self.read.insert(key, batch.buffer);
         }
     }
 }

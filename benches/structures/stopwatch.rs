@@ -1,0 +1,37 @@
+//! Repeats one step on one thread and on two, in turns, and prints the medians.
+
+use std::time::{Duration, Instant};
+
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+
+const ROUNDS: usize = 7;
+const ROUND: Duration = Duration::from_millis(200);
+
+/// `step` gets a random number below `keys`, and tells whether it did what it is named for.
+pub fn measure(name: &str, keys: usize, step: impl Fn(usize) -> bool + Sync) {
+    let rate_of_one = |seed| {
+        let (mut random, began, mut steps) = (SmallRng::seed_from_u64(seed), Instant::now(), 0.0);
+        while began.elapsed() < ROUND {
+            assert!((0..64).all(|_| step(random.random_range(0..keys))), "{name} failed");
+            steps += 64.0;
+        }
+        steps / began.elapsed().as_secs_f64()
+    };
+    let rate_of_two = || {
+        let mut other = 0.0;
+        std::thread::scope(|threads| {
+            threads.spawn(|| other = rate_of_one(2));
+            rate_of_one(3)
+        }) + other
+    };
+    let rounds = [(); ROUNDS].map(|()| (rate_of_one(1), rate_of_two()));
+    let (nanoseconds, gain) =
+        (median(rounds.map(|(one, _)| 1e9 / one)), median(rounds.map(|(one, two)| two / one)));
+    println!("| {name} | {nanoseconds:.0} | {gain:.2}× |");
+}
+
+fn median(mut values: [f64; ROUNDS]) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[ROUNDS / 2]
+}

@@ -1,0 +1,165 @@
+//! A map in the order of use, which threads read without waiting for one another.
+//!
+//! Keys are spread over shards, each with its own lock and its own order. Each use leaves a time stamp, so the
+//! oldest entry of all is the oldest of the shards' oldest, and the order is that of one list.
+//!
+//! Each call is atomic. An owner whose changes take several calls has a lock of its own for those.
+
+use std::hash::{BuildHasher, Hash};
+use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
+use std::time::Instant;
+
+use hashlink::{DefaultHashBuilder, LinkedHashMap};
+use parking_lot::Mutex;
+
+const SHARDS: usize = 32;
+
+/// Nanoseconds since the map was made.
+type Stamp = i64;
+const NEVER: Stamp = Stamp::MAX;
+
+/// The least recently used first.
+type Entries<K, V> = LinkedHashMap<K, (Stamp, V)>;
+
+/// No two share a pair of cache lines.
+#[repr(align(128))]
+struct Shard<K, V> {
+    entries: Mutex<Entries<K, V>>,
+    oldest: AtomicI64,
+}
+
+impl<K: Hash + Eq, V> Shard<K, V> {
+    fn change<T>(&self, change: impl FnOnce(&mut Entries<K, V>) -> T) -> T {
+        let mut entries = self.entries.lock();
+        let result = change(&mut entries);
+        self.oldest.store(entries.front().map_or(NEVER, |(_, (stamp, _))| *stamp), Relaxed);
+        result
+    }
+}
+
+pub struct Lru<K, V> {
+    shards: Box<[Shard<K, V>]>,
+    hasher: DefaultHashBuilder,
+    made: Instant,
+    count: AtomicUsize,
+}
+
+impl<K: Hash + Eq, V> Default for Lru<K, V> {
+    fn default() -> Self {
+        let shard = |_| Shard { entries: Mutex::default(), oldest: NEVER.into() };
+        Self {
+            shards: (0..SHARDS).map(shard).collect(),
+            hasher: DefaultHashBuilder::default(),
+            made: Instant::now(),
+            count: AtomicUsize::new(0),
+        }
+    }
+}
+
+impl<K: Hash + Eq, V> Lru<K, V> {
+    pub fn count(&self) -> usize {
+        self.count.load(Relaxed)
+    }
+
+    /// Counts as a use.
+    pub fn get<T>(&self, key: &K, read: impl FnOnce(&V) -> T) -> Option<T> {
+        self.shard(key).change(|entries| {
+            let (stamp, value) = entries.to_back(key)?;
+            *stamp = self.now();
+            Some(read(value))
+        })
+    }
+
+    pub fn peek<T>(&self, key: &K, read: impl FnOnce(&V) -> T) -> Option<T> {
+        self.shard(key).entries.lock().get(key).map(|(_, value)| read(value))
+    }
+
+    /// Returns what `key` had before.
+    pub fn insert(&self, key: K, value: V) -> Option<V> {
+        self.counted(self.shard(&key).change(|entries| entries.insert(key, (self.now(), value))))
+    }
+
+    pub fn insert_as_oldest(&self, key: K, value: V) -> Option<V>
+    where
+        K: Clone,
+    {
+        self.counted(self.shard(&key).change(|entries| {
+            let replaced = entries.insert(key.clone(), (-self.now(), value));
+            entries.to_front(&key);
+            replaced
+        }))
+    }
+
+    pub fn remove(&self, key: &K) -> Option<V> {
+        let (_, value) = self.shard(key).change(|entries| entries.remove(key))?;
+        self.count.fetch_sub(1, Relaxed);
+        Some(value)
+    }
+
+    pub fn pop_oldest(&self) -> Option<(K, V)> {
+        let shard = self.shards.iter().min_by_key(|shard| shard.oldest.load(Relaxed))?;
+        let (key, (_, value)) = shard.change(|entries| entries.pop_front())?;
+        self.count.fetch_sub(1, Relaxed);
+        Some((key, value))
+    }
+
+    /// The first `count` that `pick` takes, the latest first.
+    pub fn latest<T>(&self, count: usize, pick: impl Fn(&K, &V) -> Option<T>) -> Vec<T> {
+        let mut picked = Vec::new();
+        for shard in &self.shards {
+            let entries = shard.entries.lock();
+            let own =
+                entries.iter().rev().filter_map(|(key, (stamp, value))| Some((*stamp, pick(key, value)?)));
+            picked.extend(own.take(count));
+        }
+        picked.sort_by_key(|(stamp, _)| -stamp);
+        picked.into_iter().take(count).map(|(_, it)| it).collect()
+    }
+
+    fn counted(&self, replaced: Option<(Stamp, V)>) -> Option<V> {
+        self.count.fetch_add(replaced.is_none().into(), Relaxed);
+        replaced.map(|(_, value)| value)
+    }
+
+    fn shard(&self, key: &K) -> &Shard<K, V> {
+        &self.shards[self.hasher.hash_one(key) as usize % SHARDS]
+    }
+
+    fn now(&self) -> Stamp {
+        self.made.elapsed().as_nanos() as Stamp
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded(128))]
+
+        #[test]
+        fn it_keeps_the_order_of_one_list(steps in prop::collection::vec((0..7, 0u8..100, any::<u8>()), 0..400)) {
+            let (lru, mut list) = (Lru::default(), LinkedHashMap::new());
+            for (step, key, value) in steps {
+                // Two uses within one tick of the clock have no order.
+                let before = lru.now();
+                while lru.now() == before {}
+                match step {
+                    0 | 1 => prop_assert_eq!(lru.insert(key, value), list.insert(key, value)),
+                    2 => prop_assert_eq!(lru.get(&key, u8::clone), list.to_back(&key).copied()),
+                    3 => prop_assert_eq!(lru.peek(&key, u8::clone), list.get(&key).copied()),
+                    4 => prop_assert_eq!(lru.remove(&key), list.remove(&key)),
+                    5 => prop_assert_eq!(lru.pop_oldest(), list.pop_front()),
+                    _ => {
+                        prop_assert_eq!(lru.insert_as_oldest(key, value), list.insert(key, value));
+                        list.to_front(&key);
+                    }
+                }
+            }
+            prop_assert_eq!(lru.count(), list.len());
+            prop_assert_eq!(lru.latest(20, |key, _| Some(*key)), list.keys().rev().take(20).copied().collect::<Vec<_>>());
+        }
+    }
+}
