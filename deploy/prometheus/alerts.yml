@@ -83,7 +83,14 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} has refused its settings, and would not start with them."
+          summary: "{{ $labels.instance }} has refused its new settings, and runs with the old ones. Its log says why."
+
+      - alert: ForebayAwaitsRestart
+        expr: forebay_settings_awaiting_restart > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has settings that only a restart puts in force. Its log names them."
 
       - alert: ForebayShortOfDescriptors
         expr: process_open_fds{job="forebay"} / process_max_fds > 0.9

@@ -133,7 +133,18 @@ tests:
         eval_time: 65m
         exp_alerts:
           - exp_labels: {instance: edge, job: forebay, severity: warning}
-            exp_annotations: {summary: "edge has refused its settings, and would not start with them."}
+            exp_annotations: {summary: "edge has refused its new settings, and runs with the old ones. Its log says why."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'forebay_settings_awaiting_restart{instance="edge",job="forebay"}', values: 2x70}
+      - {series: 'forebay_settings_awaiting_restart{instance="quiet",job="forebay"}', values: 0x70}
+    alert_rule_test:
+      - alertname: ForebayAwaitsRestart
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: {instance: edge, job: forebay, severity: warning}
+            exp_annotations: {summary: "edge has settings that only a restart puts in force. Its log names them."}
 
   - interval: 1m
     input_series:

@@ -21,7 +21,7 @@ pub struct Args {
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let loaded = daemon::load_settings(&args.flags)?;
-    daemon::check_tls(&loaded)?;
+    daemon::check_files(&loaded)?;
     let budget = store::plan(&loaded.settings).map_err(|error| daemon::explain(&loaded, error))?;
     if args.quiet {
         return Ok(());

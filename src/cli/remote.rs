@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
 use bytes::Bytes;
-use http::{Request, header};
+use http::{Request, StatusCode, header};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper_util::client::legacy::Client;
@@ -87,6 +87,12 @@ impl Remote {
             let mut why = Vec::new();
             while let Some(line) = lines.next().await?.filter(|_| why.len() < 20) {
                 why.push(line);
+            }
+            if status == StatusCode::UNAUTHORIZED {
+                why.push(
+                    "give the token that the router has now with --token, even if the file has a new one"
+                        .into(),
+                );
             }
             bail!("{address} answered {status}: {}", why.join("\n"));
         }

@@ -169,6 +169,13 @@ fn keys_by_variable() -> BTreeMap<String, String> {
 fn read_file(path: &Path) -> Result<Config, SettingsError> {
     let error = |problem: String| SettingsError::File { path: path.into(), problem };
     let text = text::read(path, MAX_FILE_BYTES).map_err(|cause| error(cause.to_string()))?;
+    // The parser's own report quotes the line, which may hold a secret.
+    if let Err(cause) = text.parse::<toml::Table>() {
+        let before = &text[..text.floor_char_boundary(cause.span().map_or(0, |span| span.start))];
+        let line = before.matches('\n').count() + 1;
+        let column = before.chars().rev().take_while(|&it| it != '\n').count() + 1;
+        return Err(error(format!("line {line}, column {column} is not TOML: {}", cause.message())));
+    }
     let file = Config::builder().add_source(File::from_str(&text, FileFormat::Toml)).build();
     file.map_err(|cause| error(cause.to_string().trim_end().into()))
 }

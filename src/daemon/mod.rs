@@ -51,8 +51,13 @@ fn metrics_for(settings: &Settings) -> anyhow::Result<Arc<Metrics>> {
     Ok(Arc::new(Metrics::new(&disks)?))
 }
 
-/// Reads every certificate and key that a start would.
-pub fn check_tls(loaded: &Loaded) -> anyhow::Result<()> {
+/// Reads every certificate and key that a start would, and looks for the access log's directory.
+pub fn check_files(loaded: &Loaded) -> anyhow::Result<()> {
+    let directory = loaded.settings.access_log.path.parent().filter(|it| !it.as_os_str().is_empty());
+    if let Some(missing) = directory.filter(|it| !it.is_dir()) {
+        let problem = format!("the directory {} does not exist", missing.display());
+        return Err(loaded.blame(Invalid::new("access_log.path", problem)).into());
+    }
     Prepared::new(loaded, &*metrics_for(&loaded.settings)?).map(drop)
 }
 
@@ -140,6 +145,7 @@ impl Daemon {
                 _ = async { tokio::join!(announce, reloader.run(signals.reload, requests)) } => {}
                 () = signals.stop.clone() => {}
             }
+            tracing::info!("stopping; connections still open: {}", router.metrics.connections.get());
             commands.note_stopping();
             systemd::stopping();
         };

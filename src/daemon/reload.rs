@@ -109,6 +109,11 @@ impl Reloader {
         let running = old.clone();
         let prepare = move || {
             let mut loaded = super::load_settings(&flags)?;
+            // An editor or a deployment that is caught halfway leaves an empty file, which is valid.
+            anyhow::ensure!(
+                loaded.settings.has_a_source() || !running.settings.has_a_source(),
+                "the new ones have no [[link]], so every request would get 404"
+            );
             let waiting = loaded.keep_what_needs_a_restart(&running.settings)?;
             anyhow::Ok((Prepared::new(&loaded, &running.router.metrics)?, loaded.settings, waiting))
         };

@@ -89,7 +89,7 @@ fn routes_prices_policy_and_tokens_change_and_content_and_a_response_under_way_s
         "admissions_total declined",
     ];
     assert_eq!(counts.map(|it| edge.metrics().count(it)), [7, MIB + 1000, 1000, 1]);
-    assert!(reload(&edge, &settings).unwrap_err().contains("401"));
+    assert!(reload(&edge, &settings).unwrap_err().contains("give the token that the router has now"));
 }
 
 #[test]
@@ -99,11 +99,14 @@ fn a_bad_file_changes_nothing_and_what_needs_a_restart_is_named() {
     for (settings, why) in [
         ("link = [{ url = 'nowhere' }]", "link[0].url: expected a URL"),
         ("[ram\nsize = 1", "line 1"),
+        ("\nadmin.token = 'é-hidden' x", "line 2, column 26 is not TOML"),
+        ("", "the new ones have no [[link]]"),
         ("link = [{ name = 'new', url = 'https://a', ca = 'missing.pem' }]", "link[0].ca: cannot read"),
         ("ndn.listen = 'tcp://127.0.0.1:0'\nlink = [{ url = 'tcp://127.0.0.1:1' }]", "that needs a restart"),
     ] {
         let said = reload(&edge, settings).unwrap_err();
         assert!(said.contains("the old settings stay in force") && said.contains(why), "{said}");
+        assert!(!said.contains("hidden"), "{said}");
         edge.play(&format!("/{}", why.len()), 1000);
     }
     assert!(edge.metrics().count("last_reload_failed") == 1 && !edge.metrics().0.contains("link=\"new\""));

@@ -91,6 +91,7 @@ fn a_wrong_setting_is_named_with_its_file_and_what_was_expected() {
         ("[[link]]\nurl = 'http://a'\nprice = -1", "link[0].price: expected a number"),
         ("[[link]]\nurl = 'http://a'\n[[route]]\nlinks = ['b']", "route[0].links: expected one of the links"),
         ("[ram\n", "line 1"),
+        ("access_log.path = 'missing/log'", "access_log.path: the directory missing does not exist"),
     ] {
         let error = check(file, &[], "").unwrap_err();
         assert!(error.contains("edge.toml") && error.contains(expected), "{file}: {error}");

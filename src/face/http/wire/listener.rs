@@ -100,7 +100,10 @@ impl Listeners {
             });
         }
         drop(self);
-        let _ = tokio::time::timeout(limits.drain_timeout.0, graceful.shutdown()).await;
+        let is_drained = tokio::time::timeout(limits.drain_timeout.0, graceful.shutdown()).await.is_ok();
+        if let Some(open) = connections.filter(|_| !is_drained) {
+            tracing::warn!("http.drain_timeout is over; connections cut off: {}", open.get());
+        }
     }
 
     async fn accept(&mut self) -> (TcpStream, SocketAddr, Option<TlsAcceptor>) {
