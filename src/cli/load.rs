@@ -80,7 +80,7 @@ struct Viewers {
     /// Play as viewers, of whom so many arrive each second
     #[arg(long, value_name = "RATE", value_parser = |text: &str| units::between(text, 0.001, 1e6))]
     arrivals: Option<f64>,
-    /// So many more viewers join within the first 20 s, each at a random point of a file
+    /// So many more viewers join within the first 40 s, each at a random point of a file
     #[arg(long, value_name = "N", default_value = "0", value_parser = |text: &str| units::count(text, 0, 100_000))]
     audience: u64,
     /// The video's bitrate

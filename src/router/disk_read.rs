@@ -3,6 +3,8 @@
 use std::pin::pin;
 use std::sync::Arc;
 
+use tokio::sync::OwnedSemaphorePermit;
+
 use super::Router;
 use super::hedge::Fallback;
 use super::link::Failure;
@@ -15,7 +17,9 @@ pub struct DiskRead {
     pub object: Arc<Object>,
     pub stored: Stored,
     pub first: BatchNo,
-    /// One for each batch; none at all if Swap had none to spare for a batch that a viewer waits for.
+    /// Among the disk's urgent reads, if a viewer waits for the first batch.
+    pub place: Option<OwnedSemaphorePermit>,
+    /// One for each batch; none at all if that viewer has yet to get a place or a buffer.
     pub buffers: Vec<BufferMut>,
     /// How each batch is to enter Swap if nobody waits for it by then.
     pub standings: Vec<Standing>,
@@ -24,18 +28,21 @@ pub struct DiskRead {
 impl DiskRead {
     pub async fn run(mut self, router: Arc<Router>, pending: PendingFlight, fallback: Fallback) {
         let (store, flight, object) = (&router.store, &pending.flight, &self.object);
-        if self.buffers.is_empty() {
-            match store.swap.allocate(store.buffer_bytes(object, self.first)).await {
-                Some(buffer) => self.buffers.push(buffer),
-                None => return flight.end(Some(&Failure::Overloaded)),
+        let mut read = pin!(async {
+            if self.buffers.is_empty() {
+                if self.place.is_none() {
+                    self.place = store.urgent_reads(self.stored).acquire_owned().await.ok();
+                }
+                self.buffers.push(store.swap.allocate(store.buffer_bytes(object, self.first)).await?);
             }
-        }
-        let mut read = pin!(store.read(object, self.stored, self.first, self.buffers));
+            Some(store.read(object, self.stored, self.first, self.buffers).await)
+        });
         let read = tokio::select! {
             biased;
             read = &mut read => read,
             () = router.hedge_read(object, flight, fallback) => read.await,
         };
+        let Some(read) = read else { return flight.end(Some(&Failure::Overloaded)) };
         for ((bytes, mut standing), at) in read.into_iter().zip(self.standings).zip(0..) {
             let span = store.geometry.span_of(self.first + at, object.length());
             let link_was_first = flight.pending().start >= span.end;

@@ -261,15 +261,23 @@ impl Supply {
     ) -> Option<DiskRead> {
         let (store, object) = (&self.router.store, &self.object);
         let opening = store.geometry.batch_at(self.response.start);
-        let mut read =
-            DiskRead { object: object.clone(), stored, first, buffers: Vec::new(), standings: Vec::new() };
+        let mut read = DiskRead {
+            object: object.clone(),
+            stored,
+            first,
+            place: None,
+            buffers: Vec::new(),
+            standings: Vec::new(),
+        };
         let mut next = first;
         if is_needed {
             if first != opening {
                 self.router.metrics.prefetch_batches[Prefetched::Late].inc();
             }
             read.standings.push(Standing::Read);
-            read.buffers.extend(store.swap.allocate_spare(store.buffer_bytes(object, first)));
+            read.place = store.urgent_reads(stored).try_acquire_owned().ok();
+            let allocate = |_| store.swap.allocate_spare(store.buffer_bytes(object, first));
+            read.buffers.extend(read.place.as_ref().and_then(allocate));
             if read.buffers.is_empty() {
                 return Some(read);
             }

@@ -21,6 +21,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
+use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 pub use disk::inspect;
@@ -291,6 +292,11 @@ impl Store {
     /// Whether either tier has this batch.
     pub fn holds(&self, object: &Object, batch: BatchNo) -> bool {
         self.swap.expect(object.id, batch) || self.locate(object, batch).is_some()
+    }
+
+    /// A read that a viewer waits for takes one of these places before it takes a buffer.
+    pub fn urgent_reads(&self, at: Stored) -> Arc<Semaphore> {
+        self.disks[at.disk].urgent_reads.clone()
     }
 
     /// Reads one batch into each buffer, from `first` on. `None` stands for a batch that is gone or damaged.

@@ -14,6 +14,7 @@ from .workloads import MAX_WARMING_PASSES, TOLERATED_MISSES
 
 VIDEOS, VIDEO_BYTES, DISK_MIB = 1200, 10_000_000, 14 << 10
 VIEWERS, BITRATE = 10_000, 500_000
+GATHERING_SECONDS, WATCHING_SECONDS = 40, 30
 RAMS_MIB = [2048, 1024, 512, 256, 128]
 
 OVERLOAD_RAM_MIB, OVERLOAD_BITRATE, OVERLOAD_SECONDS = 1024, 50_000_000, 15
@@ -27,6 +28,8 @@ class Audience:
     stalls: int
     errors: int
     late_batches: float
+    # By this kernel, for want of memory: it has both ends of each connection.
+    dropped_packets: int
     cpu_seconds_per_gb: float
     resident_mib: float
 
@@ -45,6 +48,12 @@ class Overload:
     stalls_and_errors_after: int
 
 
+def _dropped_packets() -> int:
+    lines = Path("/proc/net/netstat").read_text().splitlines()
+    names, counts = (line.split() for line in lines if line.startswith("TcpExt:"))
+    return int(counts[names.index("TCPRcvQDrop")])
+
+
 @dataclass(frozen=True)
 class Crowd:
     directory: Path
@@ -60,11 +69,15 @@ class Crowd:
 
     def audiences(self) -> Iterator[Audience]:
         """With less and less RAM, until that no longer holds."""
-        arrivals = VIEWERS * BITRATE / 8 / VIDEO_BYTES
-        flags = [f"--audience={VIEWERS}", f"--arrivals={arrivals}", f"--bitrate={BITRATE}", "--duration=45s"]
+        video_seconds = VIDEO_BYTES * 8 / BITRATE
+        arrivals = VIEWERS / video_seconds
+        # While they gather, some of them reach the end, and others arrive.
+        gathered = (VIEWERS - arrivals * GATHERING_SECONDS) / (1 - GATHERING_SECONDS / 2 / video_seconds)
+        flags = [f"--audience={gathered:.0f}", f"--arrivals={arrivals}", f"--bitrate={BITRATE}"]
         for ram_mib in RAMS_MIB:
             with self._router(ram_mib) as router:
-                report = self._load(router, *flags)
+                dropped = _dropped_packets()
+                report = self._load(router, *flags, f"--duration={GATHERING_SECONDS + WATCHING_SECONDS}s")
                 batches = [
                     servers.metric(
                         router.admin_port, f'forebay_prefetch_batches_total{{outcome="{outcome}"}}'
@@ -78,6 +91,7 @@ class Crowd:
                     report["stalls"],
                     report["errors"],
                     batches[0] / sum(batches),
+                    _dropped_packets() - dropped,
                     router.cpu_seconds() / report["bytes"] * 1e9,
                     router.peak_resident_bytes() / 2**20,
                 )

@@ -74,9 +74,20 @@ def as_markdown(found: list[Ratio], audiences: list[Audience], overloads: list[O
 
 
 def audiences_as_markdown(audiences: list[Audience]) -> str:
-    rows = [["RAM, MiB", "Viewers", "Stalls", "Errors", "Late batches", "CPU s/GB", "Peak RSS, MiB"]]
+    rows = [
+        [
+            "RAM, MiB",
+            "Viewers",
+            "Stalls",
+            "Errors",
+            "Kernel's drops",
+            "Late batches",
+            "CPU s/GB",
+            "Peak RSS, MiB",
+        ]
+    ]
     for it in audiences:
-        counts = map(str, [it.ram_mib, it.viewers, it.stalls, it.errors])
+        counts = map(str, [it.ram_mib, it.viewers, it.stalls, it.errors, it.dropped_packets])
         rows.append(
             [*counts, f"{it.late_batches:.1%}", f"{it.cpu_seconds_per_gb:.2f}", f"{it.resident_mib:.0f}"]
         )

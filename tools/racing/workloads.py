@@ -75,6 +75,7 @@ class Track:
         self.hot("hot-segments", 1)
         server, (prefix, objects) = self.server, HOT["hot-segments"]
         urls, log = server.directory / "urls", server.directory / "requests.log"
+        log.unlink(missing_ok=True)
         urls.write_text(
             "".join(f"https://127.0.0.1:{server.tls_port}{prefix}{it + 1}\n" for it in range(objects))
         )

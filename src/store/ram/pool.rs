@@ -150,8 +150,14 @@ impl Buffer {
 
     /// Draws bytes that a device has just written into the CPU's cache. A bare loop keeps more loads under
     /// way than a checksum does, so this and the checksum together are a third faster than the checksum alone.
+    ///
+    /// That holds for Intel's processors. On AMD's, which alone have SSE4a, it costs a tenth of the throughput.
     pub fn warm(&self) {
         const CACHE_LINE_BYTES: usize = 64;
+        #[cfg(target_arch = "x86_64")]
+        if std::is_x86_feature_detected!("sse4a") {
+            return;
+        }
         std::hint::black_box(self.iter().step_by(CACHE_LINE_BYTES).fold(0, |all, byte| all ^ byte));
     }
 

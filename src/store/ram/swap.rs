@@ -27,6 +27,10 @@ const UNREAD_LIFETIME: Duration = Duration::from_secs(30);
 const NEXT_SHARE: f64 = 0.75;
 const DEEP_SHARE: f64 = 0.42;
 
+/// Those shares are of what sockets leave. The batches that viewers are in come before their next ones, and when
+/// many are lent, there are more such batches whose viewers get copies.
+const WEIGHT_OF_LOANS: f64 = 1.5;
+
 /// How long a viewer waits for a buffer while sockets and devices hold all of them.
 const BUFFER_WAIT: Duration = Duration::from_secs(10);
 
@@ -137,7 +141,8 @@ impl Swap {
     /// Leave to bring `bytes` so many batches ahead of a viewer, unless too much waits unread already.
     pub fn allow_ahead(&self, bytes: usize, lead_batches: u64) -> Option<Ahead> {
         let share = DEEP_SHARE + (NEXT_SHARE - DEEP_SHARE) / lead_batches.max(1) as f64;
-        let has_room = || (self.read_ahead_bytes() + bytes) as f64 <= self.pool.capacity() as f64 * share;
+        let room_bytes = self.pool.capacity() as f64 - self.pool.lent_bytes() as f64 * WEIGHT_OF_LOANS;
+        let has_room = || (self.read_ahead_bytes() + bytes) as f64 <= room_bytes * share;
         if !has_room() {
             self.release_forgotten(&mut self.unread.lock());
         }
@@ -263,6 +268,17 @@ mod tests {
         tokio::time::advance(UNREAD_LIFETIME * 2).await;
         assert!(swap.allow_ahead(BATCH, 16).is_some());
         assert_eq!(swap.outcomes[Prefetched::Wasted].get(), 6);
+    }
+
+    #[tokio::test]
+    async fn read_ahead_gives_way_to_sockets() {
+        let (swap, _) = swap();
+        let batches_ahead = || std::iter::from_fn(|| swap.allow_ahead(BATCH, 1)).collect::<Vec<_>>().len();
+        let loans: Vec<_> =
+            std::iter::from_fn(|| swap.allocate_spare(BATCH)?.into_full().lend().ok()).collect();
+        assert_eq!((loans.len(), batches_ahead()), (4, 1));
+        drop(loans);
+        assert_eq!(batches_ahead(), 6);
     }
 
     #[tokio::test(start_paused = true)]

@@ -18,7 +18,7 @@ use super::{Run, adaptive};
 /// Small, so that the server feels the pace.
 const READ_BYTES: usize = 32 << 10;
 
-const GATHERING: Duration = Duration::from_secs(20);
+const GATHERING: Duration = Duration::from_secs(40);
 
 const MAX_VIEWERS: usize = 100_000;
 const MAX_SEEKS_PER_VIEWER: usize = 100;
