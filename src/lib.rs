@@ -24,6 +24,7 @@ mod policy;
 mod config;
 mod manifest;
 mod metrics;
+
 mod name;
 
 mod packet;

@@ -1,3 +1,5 @@
+//! The program. `cli/` has its subcommands.
+
 fn main() -> std::process::ExitCode {
     forebay::cli::main()
 }

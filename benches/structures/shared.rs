@@ -30,6 +30,14 @@ pub fn run() -> anyhow::Result<()> {
             .map(|it| store.swap.insert(objects[0].id, BatchNo(at as u64), it.share(), Standing::Read))
             .is_some()
     });
+    measure("Swap: a batch is read ahead, and used", usize::MAX, |at| {
+        let (swap, id, batch) = (&store.swap, objects[0].id, BatchNo(at as u64));
+        let Some((ahead, buffer)) = swap.allow_ahead(128 << 10, 1).zip(swap.allocate_spare(128 << 10)) else {
+            return false;
+        };
+        swap.insert(id, batch, buffer.share(), Standing::Prefetched(ahead));
+        swap.get(id, batch).is_some()
+    });
     pit(&objects);
     Ok(())
 }

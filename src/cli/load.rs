@@ -33,7 +33,7 @@ pub struct Args {
     /// The exponent of Zipf's law; 0 makes all equally popular
     #[arg(long, value_name = "ALPHA", default_value = "1", value_parser = |text: &str| units::between(text, 0.0, 10.0))]
     zipf: f64,
-    /// How long to run [default: 10s; with --once, until it is done]
+    /// How long to run [default: 10s, or 50s with --audience; with --once, until it is done]
     #[arg(long, value_name = "TIME", value_parser = units::wait)]
     duration: Option<Duration>,
     /// Seeds the random choices
@@ -165,7 +165,11 @@ impl Args {
 pub fn run(args: Args) -> anyhow::Result<()> {
     let mode = args.mode()?;
     let targets = args.targets()?;
-    let duration = args.duration.unwrap_or(if args.flat_out.once { ONCE_DURATION } else { DEFAULT_DURATION });
+    let duration = args.duration.unwrap_or(match &mode {
+        _ if args.flat_out.once => ONCE_DURATION,
+        Mode::Viewers(audience) if audience.gathered > 0 => Audience::GATHERING + DEFAULT_DURATION,
+        _ => DEFAULT_DURATION,
+    });
     let load = Load { targets, zipf: args.zipf, mode, duration, seed: args.seed };
     let report = process::run(args.workers, async |stop| Ok(load.run(stop).await))?;
     if args.json { process::print_json(&report) } else { process::print(&report) }?;

@@ -12,7 +12,7 @@ pub fn run(flags: &Flags) -> anyhow::Result<()> {
     process::run(Some(settings.workers.0.0), async |stop| {
         let reload = Some(signal(SignalKind::hangup())?);
         let daemon = Daemon::start(flags, &loaded)?;
-        if !settings.has_a_source() {
+        if settings.links.is_empty() && !settings.ndn.is_on() {
             tracing::warn!("there is no origin, so every request gets 404; give --origin URL, or a [[link]]");
         }
         if settings.disks.is_empty() {

@@ -44,11 +44,6 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// Whether content can come from anywhere: a link, or an NDN producer.
-    pub fn has_a_source(&self) -> bool {
-        !self.links.is_empty() || self.ndn.is_on()
-    }
-
     /// Each link's name and what is paid for it, those that stand for producers and members included.
     pub fn link_prices(&self) -> Vec<(&str, f64)> {
         let producers = self.ndn.is_on().then_some((NdnSettings::LINK, self.ndn.producer_price.0));

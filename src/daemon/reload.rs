@@ -12,7 +12,7 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::{JoinSet, spawn_blocking};
 
 use crate::admin::ReloadRequest;
-use crate::config::{Flags, Invalid, Loaded};
+use crate::config::{Flags, Invalid, LinkSettings, Loaded};
 use crate::face::http::{HttpUpstream, Members, Server, tls};
 use crate::face::ndn::Forwarder;
 use crate::metrics::{Metrics, Reloaded};
@@ -110,8 +110,10 @@ impl Reloader {
         let prepare = move || {
             let mut loaded = super::load_settings(&flags)?;
             // An editor or a deployment that is caught halfway leaves an empty file, which is valid.
+            let (old, new) = (&running.settings, &loaded.settings);
+            let is_missed = |link: &LinkSettings| link.as_http().is_some() || !new.ndn.is_on();
             anyhow::ensure!(
-                loaded.settings.has_a_source() || !running.settings.has_a_source(),
+                !new.links.is_empty() || !old.links.iter().any(is_missed),
                 "the new ones have no [[link]], so every request would get 404"
             );
             let waiting = loaded.keep_what_needs_a_restart(&running.settings)?;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::fetch::{self, Fetch};
-use super::flight::{Flight, Interest, Source};
+use super::flight::{Flight, Source, Stake};
 use super::link::{Content, Keep, LinkId};
 use super::lookup::{Found, Located, Path};
 use super::{Cause, Request, Router};
@@ -86,8 +86,8 @@ impl Router {
             // Whoever asks far into an object of unknown length must not pull all that comes before.
             let furthest = if object.is_growing() { Offset(0) } else { asked.start };
             let flight = Flight::new(Source::Link { admitted }, span, furthest);
-            let (pending, interest) = self.pit.with_flights(object.id, |flights| flights.add(flight));
-            located.interest = Some(interest);
+            let (pending, stake) = self.pit.with_flights(object.id, |flights| flights.add(flight));
+            located.stake = Some(stake);
             Fetch::new(self.clone(), object.clone(), request.route.into(), request.native.clone(), pending)
         });
         // Listed only now, so that whoever finds the object finds its flight too.
@@ -107,10 +107,9 @@ impl Router {
     /// Gives an object that is still arriving a moment to end, which tells its length.
     pub async fn await_length(&self, object: &Object) {
         let far = Offset(LENGTH_WAIT_BYTES);
-        if let Some(interest) =
-            self.pit.with_flights(object.id, |flights| flights.bringing(far).map(Interest::new))
+        if let Some(stake) = self.pit.with_flights(object.id, |flights| flights.bringing(far).map(Stake::new))
         {
-            let _ = tokio::time::timeout(LENGTH_WAIT, interest.wait_for(far)).await;
+            let _ = tokio::time::timeout(LENGTH_WAIT, stake.wait_for(far)).await;
         }
     }
 }

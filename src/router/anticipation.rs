@@ -170,7 +170,7 @@ impl Router {
             }
         }
         // The account is charged first, since even the head costs a read.
-        if !self.expect(request, predictor, false) {
+        if !self.book(request, predictor, false) {
             return true;
         }
         let located = match self.find(request).await {
@@ -190,7 +190,7 @@ impl Router {
         request.cause = Cause::Prefetch { may_fetch: true };
         let Some(charged) = self.charge(&request) else { return };
         let mut fetched_bytes = 0;
-        if self.expect(&request, predictor, true) {
+        if self.book(&request, predictor, true) {
             match self.find(&request).await {
                 Ok(Found::Object(located)) => fetched_bytes = self.take_start(located, &request).await,
                 // The origin may have sent a whole segment that cannot be kept, so the charge stands.
@@ -238,7 +238,7 @@ impl Router {
     }
 
     /// Books a prefetch, unless it is booked already or its predictor has been missing.
-    fn expect(&self, request: &Request, predictor: Predictor, may_fetch: bool) -> bool {
+    fn book(&self, request: &Request, predictor: Predictor, may_fetch: bool) -> bool {
         self.expire_predictions();
         let (key, account) = (key_of(request), account_of(&request.name, predictor, may_fetch));
         let mut books = self.anticipation.books.lock();

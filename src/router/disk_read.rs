@@ -4,6 +4,7 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::{Instant, timeout_at};
 
 use super::Router;
 use super::hedge::Fallback;
@@ -11,7 +12,7 @@ use super::link::Failure;
 use super::pit::PendingFlight;
 use crate::metrics::Prefetched;
 use crate::name::BatchNo;
-use crate::store::{BufferMut, Object, Standing, Stored};
+use crate::store::{BUFFER_WAIT, BufferMut, Object, Standing, Stored};
 
 pub struct DiskRead {
     pub object: Arc<Object>,
@@ -30,19 +31,29 @@ impl DiskRead {
         let (store, flight, object) = (&router.store, &pending.flight, &self.object);
         let mut read = pin!(async {
             if self.buffers.is_empty() {
+                let deadline = Instant::now() + BUFFER_WAIT;
                 if self.place.is_none() {
                     self.place = store.urgent_reads(self.stored).acquire_owned().await.ok();
                 }
-                self.buffers.push(store.swap.allocate(store.buffer_bytes(object, self.first)).await?);
+                // Meanwhile its viewers may have left, or have got the batch from a link.
+                if flight.demand().readers == 0 || flight.pending().is_empty() {
+                    return Err(None);
+                }
+                let buffer =
+                    timeout_at(deadline, store.swap.allocate(store.buffer_bytes(object, self.first)));
+                self.buffers.push(buffer.await.ok().flatten().ok_or(Failure::Overloaded)?);
             }
-            Some(store.read(object, self.stored, self.first, self.buffers).await)
+            Ok(store.read(object, self.stored, self.first, self.buffers).await)
         });
         let read = tokio::select! {
             biased;
             read = &mut read => read,
             () = router.hedge_read(object, flight, fallback) => read.await,
         };
-        let Some(read) = read else { return flight.end(Some(&Failure::Overloaded)) };
+        let read = match read {
+            Ok(read) => read,
+            Err(failure) => return flight.end(failure.as_ref()),
+        };
         for ((bytes, mut standing), at) in read.into_iter().zip(self.standings).zip(0..) {
             let span = store.geometry.span_of(self.first + at, object.length());
             let link_was_first = flight.pending().start >= span.end;

@@ -124,13 +124,13 @@ impl State {
 }
 
 /// A viewer's stake in a flight. A fetch in which nobody has one stops.
-pub struct Interest {
+pub struct Stake {
     flight: Arc<Flight>,
     /// What the flight had yet to bring when the viewer joined.
     pub span: Span,
 }
 
-impl Interest {
+impl Stake {
     pub fn new(flight: &Arc<Flight>) -> Self {
         let mut state = flight.state.lock();
         state.demand.readers += 1;
@@ -175,7 +175,7 @@ impl Interest {
     }
 }
 
-impl Clone for Interest {
+impl Clone for Stake {
     fn clone(&self) -> Self {
         let mut copy = Self::new(&self.flight);
         copy.span = self.span;
@@ -183,7 +183,7 @@ impl Clone for Interest {
     }
 }
 
-impl Drop for Interest {
+impl Drop for Stake {
     fn drop(&mut self) {
         self.flight.state.lock().demand.readers -= 1;
         self.flight.demand_changed.notify_one();
@@ -204,22 +204,22 @@ mod tests {
     #[test]
     fn each_waiter_gets_its_bytes_as_they_arrive() {
         let flight = Flight::new(Source::Disk, Span::new(100, 112), Offset(100));
-        let interest = Interest::new(&flight);
-        let [mut first, mut third, mut next_batch] = [100, 102, 104].map(|at| interest.wait_for(Offset(at)));
+        let stake = Stake::new(&flight);
+        let [mut first, mut third, mut next_batch] = [100, 102, 104].map(|at| stake.wait_for(Offset(at)));
         let mut batch = Pool::new(4096, 4096).unwrap().allocate(4).unwrap();
 
         batch.append(b"ab");
         flight.deliver_part(batch.share());
         assert_eq!(bytes(&mut first), Ok(b"ab".to_vec()));
         assert_eq!(bytes(&mut third), Err(TryRecvError::Empty));
-        assert_eq!(bytes(&mut interest.wait_for(Offset(101))), Ok(b"b".to_vec()));
+        assert_eq!(bytes(&mut stake.wait_for(Offset(101))), Ok(b"b".to_vec()));
 
         batch.append(b"cd");
         flight.complete_batch(Offset(104), Some(&batch.share()));
         assert_eq!(bytes(&mut third), Ok(b"cd".to_vec()));
-        assert_eq!(bytes(&mut interest.wait_for(Offset(103))), Err(TryRecvError::Closed));
+        assert_eq!(bytes(&mut stake.wait_for(Offset(103))), Err(TryRecvError::Closed));
 
-        let mut last = interest.wait_for(Offset(111));
+        let mut last = stake.wait_for(Offset(111));
         flight.complete_batch(Offset(108), None);
         assert_eq!(bytes(&mut next_batch), Err(TryRecvError::Closed));
         flight.end(Some(&Failure::Broken));
@@ -229,7 +229,7 @@ mod tests {
     #[test]
     fn a_flight_is_abandoned_only_by_its_last_viewer() {
         let flight = Flight::new(Source::Disk, Span::new(0, 1), Offset(0));
-        let [first, second] = [(); 2].map(|()| Interest::new(&flight));
+        let [first, second] = [(); 2].map(|()| Stake::new(&flight));
         first.abandon();
         assert!(!flight.demand().abandoned);
         second.abandon();

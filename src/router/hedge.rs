@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
+use futures_util::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
@@ -88,11 +89,11 @@ impl Router {
             return;
         }
         let flight = Flight::new(Source::Link { admitted: false }, span, span.end);
-        let (fetching, interest) = self.pit.with_flights(object.id, |flights| flights.add(flight));
+        let (fetching, stake) = self.pit.with_flights(object.id, |flights| flights.add(flight));
         let batches = geometry.batch_at(span.start).until(geometry.batch_after(span.end));
         let ends = batches.map(|batch| (batch, geometry.span_of(batch, object.length()).end));
         let waits: Vec<_> =
-            ends.map(|(batch, end)| (batch, end, interest.wait_for(Offset(end.0 - 1)))).collect();
+            ends.map(|(batch, end)| (batch, end, stake.wait_for(Offset(end.0 - 1)))).collect();
         tokio::spawn(
             Fetch::new(
                 self.clone(),
@@ -113,12 +114,13 @@ impl Router {
         }
     }
 
-    /// The object that an SSD has under the request's name, by way of that SSD or of the link.
-    pub(super) async fn load(self: &Arc<Self>, request: &Request) -> Option<Located> {
-        self.store.has_head(&request.name).await.then_some(())?;
-        let (store, name, route) = (self.store.clone(), request.name.clone(), request.route);
-        let mut head = Box::pin(async move { store.read_head(&name).await });
-        let (geometry, version) = (self.store.geometry, self.store.next_version());
+    /// Waits for the `head` that an SSD is reading. If the link is quicker, its answer stands in.
+    pub(super) async fn head_or_stand_in(
+        self: &Arc<Self>,
+        request: &Request,
+        mut head: BoxFuture<'static, Option<Object>>,
+    ) -> Option<Located> {
+        let (geometry, version, route) = (self.store.geometry, self.store.next_version(), request.route);
         let asked = geometry.span_of(geometry.batch_at(self.first_span(request.wanted).start), u64::MAX);
         let (content, link) = tokio::select! {
             biased;
@@ -140,7 +142,7 @@ impl Router {
         };
         let before = add(Source::Disk, Span::new(0, asked.start.0));
         let (after, _) = add(Source::Disk, Span::new(asked.end.0, object.length()));
-        let (fetching, interest) = add(
+        let (fetching, stake) = add(
             Source::Link { admitted: false },
             fetch::span_to_take(geometry, asked, &content, object.length()),
         );
@@ -162,7 +164,7 @@ impl Router {
             stored.inspect(|stored| router.store.reconcile(&stand_in, stored));
             drop(before);
         });
-        Some(Located { interest: Some(interest), ..Located::new(object, Path::Miss, route) })
+        Some(Located { stake: Some(stake), ..Located::new(object, Path::Miss, route) })
     }
 
     /// Ends only if a link gives the batch that is `asked` for, of a version that can be recognised.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::sync::oneshot;
 
 use super::fib::RouteId;
-use super::flight::Interest;
+use super::flight::Stake;
 use super::link::{Ask, Failure, Keep, PrivateAnswer, Purpose, Reply};
 use super::pit::PendingLookup;
 use super::strategy::Way;
@@ -39,14 +39,14 @@ pub struct Located {
     pub collapsed: bool,
     pub(super) route: RouteId,
     /// In the fetch that discovered the object.
-    pub(super) interest: Option<Interest>,
+    pub(super) stake: Option<Stake>,
     /// Whether what is fetched for this viewer goes to the SSD, if that is settled.
     pub(super) admitted: Option<bool>,
 }
 
 impl Located {
     pub(super) fn new(object: Arc<Object>, path: Path, route: RouteId) -> Self {
-        Self { object, path, collapsed: false, route, interest: None, admitted: None }
+        Self { object, path, collapsed: false, route, stake: None, admitted: None }
     }
 }
 
@@ -162,6 +162,13 @@ impl Router {
             }));
         }
         drop(first.map(|waiter| waiter.send(result.map(Some))));
+    }
+
+    /// The object that an SSD has under the request's name.
+    async fn load(self: &Arc<Self>, request: &Request) -> Option<Located> {
+        self.store.has_head(&request.name).await.then_some(())?;
+        let (store, name) = (self.store.clone(), request.name.clone());
+        self.head_or_stand_in(request, Box::pin(async move { store.read_head(&name).await })).await
     }
 
     async fn look_up(self: &Arc<Self>, request: &Request, is_passing: bool) -> Result<Found, Failure> {

@@ -210,7 +210,7 @@ impl Router {
     pub fn tier_of_start(&self, object: &Object) -> Option<Tier> {
         if self.store.start_of(object).is_some() {
             Some(Tier::Sov)
-        } else if self.store.swap.expect(object.id, BatchNo(0)) {
+        } else if self.store.swap.refresh(object.id, BatchNo(0)) {
             Some(Tier::Swap)
         } else {
             self.store.locate(object, BatchNo(0)).map(|_| Tier::Disk)

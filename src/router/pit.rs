@@ -13,7 +13,7 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::Native;
-use super::flight::{Flight, Interest};
+use super::flight::{Flight, Stake};
 use super::interests::Interests;
 use super::lookup::Outcome;
 use crate::name::{Name, Offset};
@@ -47,11 +47,11 @@ impl Flights<'_> {
         self.list.iter().find(|flight| flight.pending().contains(offset))
     }
 
-    /// Returns the entry, for whoever serves the flight, and the interest of whoever caused it.
-    pub fn add(&mut self, flight: Arc<Flight>) -> (PendingFlight, Interest) {
+    /// Returns the entry, for whoever serves the flight, and the stake of whoever caused it.
+    pub fn add(&mut self, flight: Arc<Flight>) -> (PendingFlight, Stake) {
         self.list.push(flight.clone());
-        let interest = Interest::new(&flight);
-        (PendingFlight { pit: self.pit.clone(), object: self.object, flight }, interest)
+        let stake = Stake::new(&flight);
+        (PendingFlight { pit: self.pit.clone(), object: self.object, flight }, stake)
     }
 }
 

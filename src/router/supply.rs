@@ -6,7 +6,7 @@ use super::Router;
 use super::disk_read::DiskRead;
 use super::fetch::Fetch;
 use super::fib::RouteId;
-use super::flight::{Flight, Interest, Source, Wait};
+use super::flight::{Flight, Source, Stake, Wait};
 use super::hedge::Fallback;
 use super::link::{Failure, Native};
 use super::lookup::{Located, Path};
@@ -23,7 +23,7 @@ const LINK_LEAD_BYTES: u64 = 1 << 20;
 /// The answer to a call for one batch.
 enum Supplied {
     InSwap,
-    Coming(Interest),
+    Coming(Stake),
     /// Only for a batch that is not needed yet.
     NotNow,
     /// Nothing can bring it.
@@ -49,7 +49,7 @@ pub struct Supply {
     current: BatchNo,
     /// Every batch from `current` up to here is in Swap or on its way.
     frontier: BatchNo,
-    interests: Vec<Interest>,
+    stakes: Vec<Stake>,
     /// Admission decides once for all that one response fetches.
     admitted: Option<bool>,
     /// Whether the object's head has just been read, which was this request's first lookup on the SSD.
@@ -62,12 +62,11 @@ impl Supply {
     pub fn new(router: Arc<Router>, located: Located, viewer: Native, response: Span) -> Self {
         let geometry = router.store.geometry;
         let current = geometry.batch_at(response.start);
-        let Located { object, route, mut interest, path, admitted, .. } = located;
-        if interest.is_none() && !object.can_fetch_parts() {
+        let Located { object, route, mut stake, path, admitted, .. } = located;
+        if stake.is_none() && !object.can_fetch_parts() {
             // No other fetch can replace this one, so it must not stop when its first viewer leaves.
             let last = Offset(response.end.0.min(object.length()).saturating_sub(1));
-            interest =
-                router.pit.with_flights(object.id, |flights| flights.bringing(last).map(Interest::new));
+            stake = router.pit.with_flights(object.id, |flights| flights.bringing(last).map(Stake::new));
         }
         let mut supply = Self {
             router,
@@ -79,27 +78,22 @@ impl Supply {
             response,
             current,
             frontier: current,
-            interests: Vec::new(),
+            stakes: Vec::new(),
             admitted,
             is_predicted: false,
             read_head: path == Path::Disk,
         };
-        interest
-            .into_iter()
-            .filter(|interest| interest.span.start < response.end)
-            .for_each(|it| supply.keep(it));
+        stake.into_iter().filter(|stake| stake.span.start < response.end).for_each(|it| supply.keep(it));
         supply
     }
 
     /// Whether a link brought, or is bringing, this byte while the viewer was here.
     pub fn is_from_link(&self, offset: Offset) -> bool {
-        self.interests
-            .iter()
-            .any(|interest| interest.source() != Source::Disk && interest.span.contains(offset))
+        self.stakes.iter().any(|stake| stake.source() != Source::Disk && stake.span.contains(offset))
     }
 
     pub fn is_fetching(&self) -> bool {
-        self.interests.iter().any(|interest| interest.source() != Source::Disk)
+        self.stakes.iter().any(|stake| stake.source() != Source::Disk)
     }
 
     /// The viewer has come to `offset`, which is in a new batch.
@@ -108,16 +102,16 @@ impl Supply {
         // While the viewer paused, what lay ready may have been read by another viewer, and then evicted.
         self.frontier =
             if self.window.is_in_burst() { self.frontier.max(self.current) } else { self.current };
-        self.interests.retain(|interest| interest.span.end > offset);
-        self.interests.iter().for_each(|interest| interest.reach(offset));
+        self.stakes.retain(|stake| stake.span.end > offset);
+        self.stakes.iter().for_each(|stake| stake.reach(offset));
     }
 
     /// The viewer needs the byte at `offset` now, and Swap did not have it. `None` means that it has by now.
     pub fn demand(&mut self, offset: Offset) -> Result<Option<(Wait, Source)>, Failure> {
         match self.supply(self.current, true) {
-            Supplied::Coming(interest) => {
-                let wait = (interest.wait_for(offset), interest.source());
-                self.keep(interest);
+            Supplied::Coming(stake) => {
+                let wait = (stake.wait_for(offset), stake.source());
+                self.keep(stake);
                 Ok(Some(wait))
             }
             Supplied::InSwap | Supplied::NotNow => Ok(None),
@@ -137,16 +131,16 @@ impl Supply {
         }
         let horizon = self.horizon();
         while self.frontier < horizon {
-            if self.router.store.swap.expect(self.object.id, self.frontier) {
+            if self.router.store.swap.refresh(self.object.id, self.frontier) {
                 self.frontier = self.frontier + 1;
                 continue;
             }
             match self.supply(self.frontier, false) {
                 Supplied::InSwap => self.frontier = self.frontier + 1,
-                Supplied::Coming(interest) => {
-                    let end = self.router.store.geometry.batch_after(interest.span.end);
+                Supplied::Coming(stake) => {
+                    let end = self.router.store.geometry.batch_after(stake.span.end);
                     self.frontier = end.clamp(self.frontier + 1, horizon);
-                    self.keep(interest);
+                    self.keep(stake);
                 }
                 Supplied::NotNow | Supplied::Lost => break,
             }
@@ -171,20 +165,19 @@ impl Supply {
     pub fn abandon(&mut self) {
         let store = &self.router.store;
         let most = self.horizon() + store.geometry.batches_in(super::REQUEST_BYTES);
-        let ends =
-            self.interests.iter().map(|interest| store.geometry.batch_after(interest.span.end).min(most));
+        let ends = self.stakes.iter().map(|stake| store.geometry.batch_after(stake.span.end).min(most));
         let end = ends.fold(self.frontier, BatchNo::max);
-        self.interests.drain(..).for_each(Interest::abandon);
+        self.stakes.drain(..).for_each(Stake::abandon);
         self.current.until(end).for_each(|batch| store.swap.abandon(self.object.id, batch));
     }
 
-    fn keep(&mut self, interest: Interest) {
-        if let Source::Link { admitted } = interest.source() {
+    fn keep(&mut self, stake: Stake) {
+        if let Source::Link { admitted } = stake.source() {
             self.admitted.get_or_insert(admitted);
         }
-        match self.interests.iter_mut().find(|held| held.is_same_flight(&interest)) {
-            Some(held) => held.span.end = interest.span.end,
-            None => self.interests.push(interest),
+        match self.stakes.iter_mut().find(|held| held.is_same_flight(&stake)) {
+            Some(held) => held.span.end = stake.span.end,
+            None => self.stakes.push(stake),
         }
     }
 
@@ -202,9 +195,9 @@ impl Supply {
         // Bytes move from a flight to Swap and from there to the index, so looking in that order misses none.
         let started = router.pit.with_flights(object.id, |flights| {
             if let Some(flight) = flights.bringing(geometry.start_of(batch)) {
-                return Err(Supplied::Coming(Interest::new(flight)));
+                return Err(Supplied::Coming(Stake::new(flight)));
             }
-            if store.swap.expect(object.id, batch) {
+            if store.swap.refresh(object.id, batch) {
                 return Err(Supplied::InSwap);
             }
             let (source, end, work) = match store.locate(&object, batch) {
@@ -230,7 +223,7 @@ impl Supply {
             };
             Ok((flights.add(Flight::new(source, span, geometry.start_of(self.current))), work))
         });
-        let ((pending, interest), work) = match started {
+        let ((pending, stake), work) = match started {
             Ok(started) => started,
             Err(supplied) => return supplied,
         };
@@ -248,7 +241,7 @@ impl Supply {
                 Fetch::new(router.clone(), object, self.route.into(), self.viewer.clone(), pending).run(None),
             ),
         };
-        Supplied::Coming(interest)
+        Supplied::Coming(stake)
     }
 
     /// `first`, and as many of its neighbours as the window wants and Swap can spare.
@@ -286,7 +279,7 @@ impl Supply {
         for batch in next.until(self.horizon().min(stored.end())) {
             let is_here = || {
                 flights.bringing(store.geometry.start_of(batch)).is_some()
-                    || store.swap.expect(object.id, batch)
+                    || store.swap.refresh(object.id, batch)
             };
             if batch != first && is_here() {
                 break;

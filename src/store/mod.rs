@@ -29,7 +29,7 @@ pub use object::{Description, Grace, Identity, Object, ObjectId, Role, SequenceN
 pub use open::{StartError, open, plan, planned_sizes};
 #[cfg(test)]
 pub use ram::Pool;
-pub use ram::{Ahead, Budget, Buffer, BufferMut, Standing};
+pub use ram::{Ahead, BUFFER_WAIT, Budget, Buffer, BufferMut, Standing};
 pub use writer::{Reservation, Writer};
 
 use self::bans::Bans;
@@ -62,6 +62,8 @@ impl Stored {
 pub struct Store {
     pub geometry: Geometry,
     pub swap: Swap,
+    /// For each disk, places for reads that a viewer waits for. The others queue without a buffer.
+    urgent_reads: Vec<Arc<Semaphore>>,
     sov: Sov,
     directory: Directory,
     disks: Vec<Disk>,
@@ -105,6 +107,10 @@ impl Store {
         let store = Arc::new(Self {
             geometry,
             swap: Swap::new(budget.swap_bytes, metrics.prefetch_batches.clone())?,
+            urgent_reads: volumes
+                .iter()
+                .map(|_| Semaphore::new(budget.urgent_reads(geometry)).into())
+                .collect(),
             sov: Sov::new(budget.sov_bytes)?,
             directory: Directory::new(budget.directory_bytes),
             disks: volumes.into_iter().zip(&budget.index_bytes).map(start).collect(),
@@ -291,12 +297,12 @@ impl Store {
 
     /// Whether either tier has this batch.
     pub fn holds(&self, object: &Object, batch: BatchNo) -> bool {
-        self.swap.expect(object.id, batch) || self.locate(object, batch).is_some()
+        self.swap.refresh(object.id, batch) || self.locate(object, batch).is_some()
     }
 
     /// A read that a viewer waits for takes one of these places before it takes a buffer.
     pub fn urgent_reads(&self, at: Stored) -> Arc<Semaphore> {
-        self.disks[at.disk].urgent_reads.clone()
+        self.urgent_reads[at.disk].clone()
     }
 
     /// Reads one batch into each buffer, from `first` on. `None` stands for a batch that is gone or damaged.

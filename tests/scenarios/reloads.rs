@@ -101,6 +101,7 @@ fn a_bad_file_changes_nothing_and_what_needs_a_restart_is_named() {
         ("[ram\nsize = 1", "line 1"),
         ("\nadmin.token = 'é-hidden' x", "line 2, column 26 is not TOML"),
         ("", "the new ones have no [[link]]"),
+        ("ndn.listen = 'tcp://127.0.0.1:0'", "have no [[link]]"),
         ("link = [{ name = 'new', url = 'https://a', ca = 'missing.pem' }]", "link[0].ca: cannot read"),
         ("ndn.listen = 'tcp://127.0.0.1:0'\nlink = [{ url = 'tcp://127.0.0.1:1' }]", "that needs a restart"),
     ] {

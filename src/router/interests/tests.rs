@@ -1,3 +1,5 @@
+//! The table of Interests, without sockets.
+
 use std::sync::Arc;
 
 use parking_lot::Mutex;

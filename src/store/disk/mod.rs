@@ -61,8 +61,6 @@ use crate::policy::Admission;
 /// The most runs and heads that wait for the flusher.
 const MAX_QUEUED_WRITES: usize = 4096;
 
-const MIN_URGENT_READS: usize = 4;
-
 pub struct Disk {
     pub volume: Arc<Volume>,
     index: Arc<Index>,
@@ -72,8 +70,6 @@ pub struct Disk {
     /// What is left of the write backlog, and all of it.
     backlog_bytes: (Arc<Semaphore>, usize),
     is_full: Arc<AtomicBool>,
-    /// Places for reads that a viewer waits for. The others queue without a buffer, or they would fill Swap.
-    pub urgent_reads: Arc<Semaphore>,
 }
 
 impl Disk {
@@ -92,9 +88,7 @@ impl Disk {
         let is_full = Arc::new(AtomicBool::new(false));
         let backlog_bytes = (Arc::new(Semaphore::new(backlog_bytes)), backlog_bytes);
         let tombstones = Arc::new(Tombstones::default());
-        let urgent_reads = volume.most_reading_bytes() / 4 / geometry.batch_bytes as usize;
         let disk = Self {
-            urgent_reads: Arc::new(Semaphore::new(urgent_reads.max(MIN_URGENT_READS))),
             volume: volume.clone(),
             index: index.clone(),
             tombstones: tombstones.clone(),

@@ -155,10 +155,6 @@ impl Volume {
         }
     }
 
-    pub fn most_reading_bytes(&self) -> usize {
-        self.reading_bytes.1
-    }
-
     pub fn failed_write_count(&self) -> u64 {
         self.metrics.faults[DiskFault::Write].get()
     }

@@ -83,6 +83,12 @@ impl Budget {
         (self.swap_bytes / 3 / self.index_bytes.len().max(1)).min(MAX_QUEUED_BYTES)
     }
 
+    /// How many reads that viewers wait for may hold buffers, for each disk. They leave most of
+    /// [`Self::reading_bytes`] to read-ahead, but are never too few to overlap.
+    pub fn urgent_reads(&self, geometry: Geometry) -> usize {
+        (self.reading_bytes() / 4 / geometry.batch_bytes as usize).max(4)
+    }
+
     pub fn by_region(&self) -> [(RamRegion, usize); 7] {
         [
             (RamRegion::Sov, self.sov_bytes),

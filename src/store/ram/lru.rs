@@ -105,12 +105,13 @@ impl<K: Hash + Eq, V> Lru<K, V> {
 
     /// The first `count` that `pick` takes, the latest first.
     pub fn latest<T>(&self, count: usize, pick: impl Fn(&K, &V) -> Option<T>) -> Vec<T> {
-        let mut picked = Vec::new();
+        // Keys spread evenly, so no shard has much more than its share of them.
+        let (mut picked, from_each) = (Vec::new(), count / SHARDS / 4 * 5 + 64);
         for shard in &self.shards {
             let entries = shard.entries.lock();
             let own =
                 entries.iter().rev().filter_map(|(key, (stamp, value))| Some((*stamp, pick(key, value)?)));
-            picked.extend(own.take(count));
+            picked.extend(own.take(from_each));
         }
         picked.sort_by_key(|(stamp, _)| -stamp);
         picked.into_iter().take(count).map(|(_, it)| it).collect()

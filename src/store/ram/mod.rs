@@ -12,4 +12,4 @@ pub use budget::Budget;
 pub use directory::Directory;
 pub use pool::{Buffer, BufferMut, PAGE_BYTES, Pool};
 pub use sov::Sov;
-pub use swap::{Ahead, Standing, Swap};
+pub use swap::{Ahead, BUFFER_WAIT, Standing, Swap};

@@ -32,7 +32,7 @@ const DEEP_SHARE: f64 = 0.42;
 const WEIGHT_OF_LOANS: f64 = 1.5;
 
 /// How long a viewer waits for a buffer while sockets and devices hold all of them.
-const BUFFER_WAIT: Duration = Duration::from_secs(10);
+pub const BUFFER_WAIT: Duration = Duration::from_secs(10);
 
 /// Each entry's bookkeeping is on the heap. Swap pays for one entry in each `BYTES_PER_ENTRY`.
 const ENTRY_HEAP_BYTES: usize = 256;
@@ -100,7 +100,7 @@ impl Swap {
     }
 
     /// Whether the batch is here. Whoever asks will want it soon, so it moves away from eviction.
-    pub fn expect(&self, object: ObjectId, batch: BatchNo) -> bool {
+    pub fn refresh(&self, object: ObjectId, batch: BatchNo) -> bool {
         let is_read = || self.read.get(&(object, batch), |_| ()).is_some();
         is_read() || {
             let unread = self.unread.lock();
@@ -111,7 +111,7 @@ impl Swap {
     /// Whether the batch is here. If there is room ahead, it then stays as if it had been brought for a viewer.
     pub fn protect(&self, object: ObjectId, batch: BatchNo) -> bool {
         let Some(buffer) = self.read.get(&(object, batch), Buffer::clone) else {
-            return self.expect(object, batch);
+            return self.refresh(object, batch);
         };
         if let Some(ahead) = self.allow_ahead(buffer.len(), 1) {
             self.insert(object, batch, buffer, Standing::Fetched(ahead));

@@ -18,15 +18,13 @@ use super::{Run, adaptive};
 /// Small, so that the server feels the pace.
 const READ_BYTES: usize = 32 << 10;
 
-const GATHERING: Duration = Duration::from_secs(40);
-
 const MAX_VIEWERS: usize = 100_000;
 const MAX_SEEKS_PER_VIEWER: usize = 100;
 
 #[derive(Clone, Copy)]
 pub struct Audience {
     pub arrivals_per_second: f64,
-    /// So many more come within [`GATHERING`], each to a random point of its video.
+    /// So many more come within [`Self::GATHERING`], each to a random point of its video.
     pub gathered: u64,
     pub bits_per_second: f64,
     /// How much faster than the bitrate a viewer's line fills its buffer.
@@ -45,6 +43,7 @@ pub struct Audience {
 
 impl Audience {
     pub const LINE_FACTOR: f64 = 4.0;
+    pub const GATHERING: Duration = Duration::from_secs(40);
 }
 
 /// Arrivals are a Poisson process, on a schedule that no slow answer can delay. Never ends.
@@ -53,7 +52,7 @@ pub async fn run(run: &Arc<Run>, audience: Audience) {
     let mut viewers = JoinSet::new();
     let began = Instant::now();
     let mut gathering = (0..audience.gathered)
-        .map(|nth| began + GATHERING.mul_f64(nth as f64 / audience.gathered as f64))
+        .map(|nth| began + Audience::GATHERING.mul_f64(nth as f64 / audience.gathered as f64))
         .peekable();
     let gap = |random: &mut SmallRng| {
         Duration::from_secs_f64(random.sample::<f64, _>(Exp1) / audience.arrivals_per_second)
