@@ -114,8 +114,9 @@ impl Router {
 
     /// Whether it may be served without waiting for the origin. If it has expired, this starts its refresh.
     fn may_serve(self: &Arc<Self>, object: &Object, request: &Request) -> bool {
+        // The lookup that makes a fork lists its first variant only afterwards.
         if object.is_fork() {
-            return true;
+            return !self.pit.has_lookup(&object.name);
         }
         // A live segment may outlast its lifetime while it is still being made.
         let is_joinable = |overdue: &Duration| object.is_growing() && *overdue < JOINING_GRACE;

@@ -97,6 +97,10 @@ impl Pit {
         decision
     }
 
+    pub fn has_lookup(&self, name: &Name) -> bool {
+        self.lookups.contains_key(name)
+    }
+
     pub fn entries(&self) -> usize {
         let flights: usize = self.flights.iter().map(|flights| flights.len()).sum();
         self.lookups.len() + flights + self.interests.lock().entries()
