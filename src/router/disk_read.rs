@@ -1,5 +1,6 @@
 //! Brings neighbouring batches from an SSD into Swap, in one read.
 
+use std::ops::Range;
 use std::pin::pin;
 use std::sync::Arc;
 
@@ -7,17 +8,22 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, timeout_at};
 
 use super::Router;
+use super::flight::Flight;
 use super::hedge::Fallback;
 use super::link::Failure;
-use super::pit::PendingFlight;
+use super::pit::{Flights, PendingFlight};
 use crate::metrics::Prefetched;
-use crate::name::BatchNo;
-use crate::store::{BUFFER_WAIT, BufferMut, Object, Standing, Stored};
+use crate::name::{BatchNo, Span};
+use crate::store::{BUFFER_WAIT, BufferMut, Object, Standing, Store, Stored};
 
 pub struct DiskRead {
     pub object: Arc<Object>,
     pub stored: Stored,
     pub first: BatchNo,
+    /// From the viewer's own batch to the end of what is worth reading for it.
+    pub window: Range<BatchNo>,
+    /// The batch that begins a response. It cannot be read ahead, so its fate is not counted.
+    pub uncounted: Option<BatchNo>,
     /// Among the disk's urgent reads, if a viewer waits for the first batch.
     pub place: Option<OwnedSemaphorePermit>,
     /// One for each batch; none at all if that viewer has yet to get a place or a buffer.
@@ -27,23 +33,57 @@ pub struct DiskRead {
 }
 
 impl DiskRead {
+    /// Takes on as many more batches as the window wants and Swap can spare.
+    pub fn add_neighbours(&mut self, store: &Store, flights: &Flights) {
+        for batch in (self.first + self.standings.len() as u64).until(self.window.end) {
+            let is_here = || {
+                flights.bringing(store.geometry.start_of(batch)).is_some()
+                    || store.swap.refresh(self.object.id, batch)
+            };
+            if batch != self.first && is_here() {
+                break;
+            }
+            let bytes = store.buffer_bytes(&self.object, batch);
+            let Some(ahead) = store.swap.allow_ahead(bytes, batch - self.window.start) else { break };
+            let Some(buffer) = store.swap.allocate_spare(bytes) else { break };
+            self.buffers.push(buffer);
+            self.standings.push(if self.uncounted == Some(batch) {
+                Standing::Fetched(ahead)
+            } else {
+                Standing::Prefetched(ahead)
+            });
+        }
+    }
+
+    /// Waits for a place and a buffer. There is no failure to tell if the batch is no longer wanted by then.
+    async fn queue(&mut self, router: &Router, flight: &Flight) -> Result<(), Option<Failure>> {
+        let (store, object, deadline) = (&router.store, self.object.clone(), Instant::now() + BUFFER_WAIT);
+        if self.place.is_none() {
+            self.place = store.urgent_reads(self.stored).acquire_owned().await.ok();
+        }
+        // Its viewers may have left, or have got the batch from a link.
+        let is_wanted = || flight.demand().readers > 0 && !flight.pending().is_empty();
+        is_wanted().then_some(()).ok_or(None)?;
+        let buffer = timeout_at(deadline, store.swap.allocate(store.buffer_bytes(&object, self.first))).await;
+        self.buffers.push(buffer.ok().flatten().ok_or(Failure::Overloaded)?);
+        is_wanted().then_some(()).ok_or(None)?;
+        router.pit.with_flights(object.id, |flights| {
+            self.add_neighbours(store, flights);
+            let last = store.geometry.span_of(self.first + (self.buffers.len() as u64 - 1), object.length());
+            flight.widen(Span { end: last.end, ..flight.pending() });
+        });
+        Ok(())
+    }
+
     pub async fn run(mut self, router: Arc<Router>, pending: PendingFlight, fallback: Fallback) {
-        let (store, flight, object) = (&router.store, &pending.flight, &self.object);
+        let (store, flight, object, first) =
+            (&router.store, &pending.flight, &self.object.clone(), self.first);
         let mut read = pin!(async {
             if self.buffers.is_empty() {
-                let deadline = Instant::now() + BUFFER_WAIT;
-                if self.place.is_none() {
-                    self.place = store.urgent_reads(self.stored).acquire_owned().await.ok();
-                }
-                // Meanwhile its viewers may have left, or have got the batch from a link.
-                if flight.demand().readers == 0 || flight.pending().is_empty() {
-                    return Err(None);
-                }
-                let buffer =
-                    timeout_at(deadline, store.swap.allocate(store.buffer_bytes(object, self.first)));
-                self.buffers.push(buffer.await.ok().flatten().ok_or(Failure::Overloaded)?);
+                self.queue(&router, flight).await?;
             }
-            Ok(store.read(object, self.stored, self.first, self.buffers).await)
+            let read = store.read(object, self.stored, first, std::mem::take(&mut self.buffers)).await;
+            Ok::<_, Option<Failure>>(read.into_iter().zip(std::mem::take(&mut self.standings)))
         });
         let read = tokio::select! {
             biased;
@@ -54,8 +94,8 @@ impl DiskRead {
             Ok(read) => read,
             Err(failure) => return flight.end(failure.as_ref()),
         };
-        for ((bytes, mut standing), at) in read.into_iter().zip(self.standings).zip(0..) {
-            let span = store.geometry.span_of(self.first + at, object.length());
+        for ((bytes, mut standing), at) in read.zip(0..) {
+            let span = store.geometry.span_of(first + at, object.length());
             let link_was_first = flight.pending().start >= span.end;
             let settled = match link_was_first || flight.is_awaited(span) {
                 true => Some(Prefetched::Late),
@@ -70,11 +110,11 @@ impl DiskRead {
                 continue;
             }
             if let Some(bytes) = &bytes {
-                store.land(object, self.first + at, bytes.clone(), standing);
+                store.land(object, first + at, bytes.clone(), standing);
             }
             // A viewer may have come since, who gets it from the flight, and not from Swap.
             if flight.complete_batch(span.end, bytes.as_ref()) && settled.is_none() {
-                store.swap.get(object.id, self.first + at);
+                store.swap.get(object.id, first + at);
             }
         }
     }

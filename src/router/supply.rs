@@ -253,47 +253,33 @@ impl Supply {
         is_needed: bool,
     ) -> Option<DiskRead> {
         let (store, object) = (&self.router.store, &self.object);
-        let opening = store.geometry.batch_at(self.response.start);
+        let (opening, places) = (store.geometry.batch_at(self.response.start), store.urgent_reads(stored));
         let mut read = DiskRead {
             object: object.clone(),
             stored,
             first,
+            window: self.current..self.horizon().min(stored.end()),
+            uncounted: (!self.is_predicted).then_some(opening),
             place: None,
             buffers: Vec::new(),
             standings: Vec::new(),
         };
-        let mut next = first;
         if is_needed {
             if first != opening {
                 self.router.metrics.prefetch_batches[Prefetched::Late].inc();
             }
             read.standings.push(Standing::Read);
-            read.place = store.urgent_reads(stored).try_acquire_owned().ok();
+            read.place = places.try_acquire_owned().ok();
             let allocate = |_| store.swap.allocate_spare(store.buffer_bytes(object, first));
             read.buffers.extend(read.place.as_ref().and_then(allocate));
             if read.buffers.is_empty() {
                 return Some(read);
             }
-            next = first + 1;
+        } else if places.available_permits() == 0 {
+            // A disk with a queue moves the most in long reads, so read-ahead waits to join an urgent one.
+            return None;
         }
-        for batch in next.until(self.horizon().min(stored.end())) {
-            let is_here = || {
-                flights.bringing(store.geometry.start_of(batch)).is_some()
-                    || store.swap.refresh(object.id, batch)
-            };
-            if batch != first && is_here() {
-                break;
-            }
-            let bytes = store.buffer_bytes(object, batch);
-            let Some(ahead) = store.swap.allow_ahead(bytes, batch - self.current) else { break };
-            let Some(buffer) = store.swap.allocate_spare(bytes) else { break };
-            read.buffers.push(buffer);
-            read.standings.push(if batch == opening && !self.is_predicted {
-                Standing::Fetched(ahead)
-            } else {
-                Standing::Prefetched(ahead)
-            });
-        }
+        read.add_neighbours(store, flights);
         (!read.standings.is_empty()).then_some(read)
     }
 

@@ -249,16 +249,18 @@ async fn a_disk_that_hangs_or_fails_is_taken_out_and_comes_back_with_its_content
 
 #[tokio::test(start_paused = true)]
 async fn viewers_who_queue_for_a_disk_leave_swap_to_others() {
-    const VIDEOS: u64 = 100;
-    let trial = Trial::new("hedge.share = 0", 1, VIDEOS, BATCH).await;
+    const VIDEOS: u64 = 60;
+    let trial = Trial::new("hedge.share = 0", 1, VIDEOS, 4 * BATCH).await;
     join_all((0..VIDEOS).map(|video| trial.find(video, Wanted::Description))).await;
     trial.slow_down(0, Duration::from_millis(100));
     let swap = &trial.router.store.swap;
+    let reads_before = trial.router.metrics.disks[0].read_seconds.get_sample_count();
     let spare_bytes = async {
         sleep(Duration::from_millis(50)).await;
         std::iter::from_fn(|| swap.allocate_spare(BATCH as usize)).collect::<Vec<_>>().len() * BATCH as usize
     };
     let (_, spare_bytes) = tokio::join!(join_all((0..VIDEOS).map(|video| trial.watch(video))), spare_bytes);
-    assert!((VIDEOS * BATCH) as usize > swap.pool.capacity() / 2);
-    assert!(spare_bytes > swap.pool.capacity() * 3 / 4, "{spare_bytes} of {}", swap.pool.capacity());
+    let reads = trial.router.metrics.disks[0].read_seconds.get_sample_count() - reads_before;
+    assert!(reads < 2 * VIDEOS, "a read that has queued takes its neighbours along, but there are {reads}");
+    assert!(spare_bytes > swap.pool.capacity() / 2, "{spare_bytes} of {}", swap.pool.capacity());
 }

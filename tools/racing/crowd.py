@@ -18,6 +18,7 @@ GATHERING_SECONDS, WATCHING_SECONDS = 40, 30
 RAMS_MIB = [2048, 1024, 512, 256, 128]
 
 OVERLOAD_RAM_MIB, OVERLOAD_BITRATE, OVERLOAD_SECONDS = 1024, 50_000_000, 15
+STAMPEDE_CONNECTIONS = 3000
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,8 @@ class Audience:
 class Overload:
     peak_gbps: float
     gbps: float
+    # Of clients that do not pace themselves, and so cost their own core less.
+    stampede_gbps: float
     viewers: int
     errors: int
     ram_mib: int
@@ -110,12 +113,15 @@ class Crowd:
             peak = self._load(router, "--duration=5s")["gbps"]
             report = offer(2 * peak, OVERLOAD_SECONDS)
             time.sleep(1)
+            stampede = self._load(router, f"--connections={STAMPEDE_CONNECTIONS}", "--duration=8s")
+            time.sleep(1)
             after = offer(peak / 4, 5)
             return Overload(
                 peak,
                 report["gbps"],
+                stampede["gbps"],
                 report["peak_viewers"],
-                report["errors"],
+                report["errors"] + stampede["errors"],
                 OVERLOAD_RAM_MIB,
                 router.peak_resident_bytes() / 2**20,
                 after["stalls"] + after["errors"],

@@ -60,12 +60,14 @@ def as_markdown(found: list[Ratio], audiences: list[Audience], overloads: list[O
     first, held = audiences[0], [it.ram_mib for it in audiences if it.is_held()]
     faults, least = first.stalls + first.errors, f"{min(held)} MiB" if held else "none"
     kept = median(it.gbps / it.peak_gbps for it in overloads)
+    rushed = median(it.stampede_gbps / it.peak_gbps for it in overloads)
     after = sum(it.stalls_and_errors_after for it in overloads)
     resident = max(it.resident_mib / it.ram_mib for it in overloads)
     lines += [
         ("10,000 viewers", f"stalls and errors with {first.ram_mib} MiB", "0", str(faults), faults == 0),
         ("10,000 viewers", "the least RAM tried that holds them", "", least, bool(held)),
-        ("overload", "throughput, over its peak", "0.9×", f"{kept:.2f}×", kept >= 0.9),
+        ("overload", "paced viewers' throughput, over the peak", "0.9×", f"{kept:.2f}×", kept >= 0.9),
+        ("overload", "that of 3,000 unpaced ones, likewise", "0.9×", f"{rushed:.2f}×", rushed >= 0.9),
         ("overload", "peak memory, over `--ram`", "1.25×", f"{resident:.2f}×", resident <= 1.25),
         ("overload", "stalls and errors afterwards", "0", str(after), after == 0),
     ]

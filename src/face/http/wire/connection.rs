@@ -17,6 +17,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 
+use super::cork::Corked;
 use super::watchdog::Watchdog;
 use super::{Pace, Socket, Valve};
 
@@ -91,7 +92,7 @@ where
             return self.serve_http1(stream, peer).await;
         }
         let (Self { respond, idle_timeout, send_timeout, watcher }, watchdog) = (self, Watchdog::default());
-        let watching = watchdog.clone();
+        let (watching, corked) = (watchdog.clone(), Corked::new(stream));
         let service = service_fn(move |request| {
             let stream = watching.open_stream();
             respond(request, peer.clone())
@@ -104,9 +105,9 @@ where
             .max_send_buf_size(BUFFER_BYTES)
             .initial_stream_window_size(RECEIVE_WINDOW_BYTES)
             .initial_connection_window_size(RECEIVE_WINDOW_BYTES)
-            .serve_connection(TokioIo::new(stream), service);
+            .serve_connection(TokioIo::new(corked.clone()), service);
         tokio::select! {
-            ended = watcher.watch(connection) => Ok(ended?),
+            ended = corked.drive(watcher.watch(connection)) => Ok(ended??),
             () = watchdog.barks(idle_timeout, send_timeout) => Err("it was idle or stalled".into()),
         }
     }

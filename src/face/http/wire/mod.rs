@@ -1,6 +1,7 @@
 //! Sockets, TLS and connections: everything below a request.
 
 mod connection;
+mod cork;
 mod listener;
 mod pace;
 mod pieces;
