@@ -65,13 +65,22 @@ pub struct Fallback {
 }
 
 impl Router {
-    /// Runs beside the read that serves `read`, and completes whichever of its batches the link brings first.
+    /// Hedges one part of `read` after another, for as long as the link is first.
     pub(super) async fn hedge_read(
         self: &Arc<Self>,
         object: &Arc<Object>,
         read: &Flight,
-        fallback: Fallback,
+        mut fallback: Fallback,
     ) {
+        let mut hedged_from = None;
+        while hedged_from.replace(read.pending().start) != hedged_from {
+            self.hedge_part(object, read, fallback.clone()).await;
+            fallback.is_first_chunk = false;
+        }
+    }
+
+    /// Runs beside the read that serves `read`, and completes whichever of its batches the link brings first.
+    async fn hedge_part(self: &Arc<Self>, object: &Arc<Object>, read: &Flight, fallback: Fallback) {
         let (geometry, mut span) = (self.store.geometry, read.pending());
         let deadline = self.hedging.deadline(fallback.is_first_chunk);
         match deadline {
@@ -154,10 +163,7 @@ impl Router {
         let fallback = Fallback { route, viewer: request.native.clone(), is_first_chunk: false };
         tokio::spawn(async move {
             let hedge = async {
-                let mut hedged_from = None;
-                while hedged_from.replace(after.flight.pending().start) != hedged_from {
-                    router.hedge_read(&stand_in, &after.flight, fallback.clone()).await;
-                }
+                router.hedge_read(&stand_in, &after.flight, fallback).await;
                 pending().await
             };
             let stored = tokio::select! { stored = head => stored, never = hedge => never };

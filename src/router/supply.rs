@@ -166,7 +166,7 @@ impl Supply {
         let store = &self.router.store;
         let most = self.horizon() + store.geometry.batches_in(super::REQUEST_BYTES);
         let ends = self.stakes.iter().map(|stake| store.geometry.batch_after(stake.span.end).min(most));
-        let end = ends.fold(self.frontier, BatchNo::max);
+        let end = ends.fold(self.frontier.max(self.horizon()), BatchNo::max);
         self.stakes.drain(..).for_each(Stake::abandon);
         self.current.until(end).for_each(|batch| store.swap.abandon(self.object.id, batch));
     }

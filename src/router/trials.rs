@@ -264,3 +264,18 @@ async fn viewers_who_queue_for_a_disk_leave_swap_to_others() {
     assert!(reads < 2 * VIDEOS, "a read that has queued takes its neighbours along, but there are {reads}");
     assert!(spare_bytes > swap.pool.capacity() / 2, "{spare_bytes} of {}", swap.pool.capacity());
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_link_also_answers_for_the_batches_that_a_queued_read_has_taken_along() {
+    let trial = Trial::new("hedge = { share = 1, deadline = '100ms' }", 1, 1, 4 * BATCH).await;
+    let (store, object) = (&trial.router.store, trial.find(0, Wanted::Description).await.object);
+    let places = store.urgent_reads(store.locate(&object, BatchNo(0)).unwrap());
+    let all = places.acquire_many(places.available_permits() as u32).await.unwrap();
+    trial.slow_down(0, SLOW);
+    let began = Instant::now();
+    tokio::join!(trial.watch(0), async {
+        sleep(Duration::from_millis(50)).await;
+        drop(all);
+    });
+    assert!(began.elapsed() < SLOW / 2 && trial.fetched_bytes() == 4 * BATCH);
+}
