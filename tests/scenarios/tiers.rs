@@ -41,8 +41,10 @@ fn cache_status_tells_where_the_first_byte_was() {
 #[test]
 fn the_log_evicts_what_is_old_and_keeps_what_only_ram_has_served() {
     let origin = Origin::of_videos(MIB);
-    let mut edge =
-        Edge::with(origin.address, "ram.size = '16MiB'\ndisk = [{ path = 'store', size = '32MiB' }]");
+    // `value` draws its bar from a random sample, and may decline one of these.
+    let settings =
+        "ram.size = '16MiB'\ndisk = [{ path = 'store', size = '32MiB' }]\nadmission.policy = 'lce'";
+    let mut edge = Edge::with(origin.address, settings);
     edge.store("/popular", MIB);
     for video in 0..100 {
         edge.store(&format!("/{video}"), MIB);
