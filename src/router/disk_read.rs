@@ -5,7 +5,7 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use tokio::sync::OwnedSemaphorePermit;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::Instant;
 
 use super::Router;
 use super::flight::Flight;
@@ -64,8 +64,8 @@ impl DiskRead {
         // Its viewers may have left, or have got the batch from a link.
         let is_wanted = || flight.demand().readers > 0 && !flight.pending().is_empty();
         is_wanted().then_some(()).ok_or(None)?;
-        let buffer = timeout_at(deadline, store.swap.allocate(store.buffer_bytes(&object, self.first))).await;
-        self.buffers.push(buffer.ok().flatten().ok_or(Failure::Overloaded)?);
+        let buffer = store.swap.allocate_by(deadline, store.buffer_bytes(&object, self.first)).await;
+        self.buffers.push(buffer.ok_or(Failure::Overloaded)?);
         is_wanted().then_some(()).ok_or(None)?;
         router.pit.with_flights(object.id, |flights| {
             self.add_neighbours(store, flights);
@@ -106,15 +106,10 @@ impl DiskRead {
             {
                 router.metrics.prefetch_batches[outcome].inc();
             }
-            if link_was_first {
-                continue;
-            }
-            if let Some(bytes) = &bytes {
-                store.land(object, first + at, bytes.clone(), standing);
-            }
-            // A viewer may have come since, who gets it from the flight, and not from Swap.
-            if flight.complete_batch(span.end, bytes.as_ref()) && settled.is_none() {
-                store.swap.get(object.id, first + at);
+            match bytes {
+                _ if link_was_first => {}
+                Some(bytes) => flight.land(store, object, first + at, bytes, standing),
+                None => _ = flight.complete_batch(span.end, None),
             }
         }
     }

@@ -270,8 +270,7 @@ impl Fetch {
         let demand = flight.demand();
         let ahead =
             filling.ahead.filter(|_| demand.readers > 0 && demand.furthest < store.geometry.start_of(batch));
-        store.land(&self.object, batch, bytes.clone(), ahead.map_or(Standing::Read, Standing::Fetched));
-        flight.complete_batch(self.rest.start, Some(&bytes));
+        flight.land(store, &self.object, batch, bytes, ahead.map_or(Standing::Read, Standing::Fetched));
     }
 
     /// The body of an object of unknown length has ended.

@@ -16,6 +16,10 @@ impl Holes {
         holes
     }
 
+    pub fn largest(&self) -> usize {
+        self.by_length_and_start.last().map_or(0, |&(length, _)| length)
+    }
+
     /// A range that overlaps no other that is taken.
     pub fn take(&mut self, length: usize) -> Option<Range<usize>> {
         let &(hole_length, start) = self.by_length_and_start.range((length, 0)..).next()?;
@@ -68,6 +72,8 @@ mod tests {
             let mut is_taken = [false; 256];
             let mut taken: Vec<Range<usize>> = Vec::new();
             for (length, release) in steps {
+                let longest_free = is_taken.split(|&it| it).map(<[bool]>::len).max();
+                prop_assert_eq!(Some(holes.largest()), longest_free);
                 match holes.take(length) {
                     Some(range) => {
                         prop_assert!(range.len() == length && !is_taken[range.clone()].contains(&true));

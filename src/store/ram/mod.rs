@@ -5,11 +5,13 @@ mod directory;
 mod holes;
 mod lru;
 mod pool;
+mod shelf;
 mod sov;
 mod swap;
 
 pub use budget::Budget;
 pub use directory::Directory;
 pub use pool::{Buffer, BufferMut, PAGE_BYTES, Pool};
+pub use shelf::{Ahead, Standing};
 pub use sov::Sov;
-pub use swap::{Ahead, BUFFER_WAIT, Standing, Swap};
+pub use swap::{BUFFER_WAIT, Swap};

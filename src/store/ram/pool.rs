@@ -26,6 +26,8 @@ pub struct Pool {
     /// Every buffer's address and capacity are multiples of this.
     granule: usize,
     holes: Mutex<Holes>,
+    /// Tells that the pool is full without the lock.
+    largest_hole_bytes: AtomicUsize,
     used_bytes: AtomicUsize,
     lent_bytes: AtomicUsize,
 }
@@ -41,6 +43,7 @@ impl Pool {
             capacity,
             granule,
             holes: Mutex::new(Holes::new(capacity)),
+            largest_hole_bytes: AtomicUsize::new(capacity),
             used_bytes: AtomicUsize::new(0),
             lent_bytes: AtomicUsize::new(0),
         }))
@@ -48,7 +51,8 @@ impl Pool {
 
     /// An empty buffer with room for at least `bytes`, if the arena has such a hole.
     pub fn allocate(self: &Arc<Self>, bytes: usize) -> Option<BufferMut> {
-        let place = self.holes.lock().take(bytes.max(1).checked_next_multiple_of(self.granule)?)?;
+        let bytes = self.rounded(bytes).filter(|&bytes| bytes <= self.largest_hole_bytes.load(Relaxed))?;
+        let place = self.change_holes(|holes| holes.take(bytes))?;
         self.used_bytes.fetch_add(place.len(), Relaxed);
         let claim = Claim { pool: self.clone(), place, loans: AtomicUsize::new(0) };
         Some(BufferMut { claim: Arc::new(claim), filled: 0 })
@@ -70,6 +74,17 @@ impl Pool {
     pub fn lends_freely(&self) -> bool {
         self.lent_bytes() < self.capacity / 4
     }
+
+    fn rounded(&self, bytes: usize) -> Option<usize> {
+        bytes.max(1).checked_next_multiple_of(self.granule)
+    }
+
+    fn change_holes<T>(&self, change: impl FnOnce(&mut Holes) -> T) -> T {
+        let mut holes = self.holes.lock();
+        let result = change(&mut holes);
+        self.largest_hole_bytes.store(holes.largest(), Relaxed);
+        result
+    }
 }
 
 /// Sole ownership of one range of the arena.
@@ -88,7 +103,7 @@ impl Claim {
 impl Drop for Claim {
     fn drop(&mut self) {
         self.pool.used_bytes.fetch_sub(self.place.len(), Relaxed);
-        self.pool.holes.lock().give_back(self.place.clone());
+        self.pool.change_holes(|holes| holes.give_back(self.place.clone()));
     }
 }
 
@@ -108,7 +123,7 @@ impl BufferMut {
         let length = self.claim.place.len() - self.filled;
         // SAFETY: The range lies in the claim, whose pool keeps the mapped and initialised arena alive. No
         // other claim overlaps it, this is the claim's only `BufferMut`, and each `Buffer` ends at or before
-        // `filled`, which never shrinks.
+        // `filled`, which never shrinks. `reuse_for` makes a new writer only when there is no other holder.
         unsafe { std::slice::from_raw_parts_mut(self.claim.address(self.filled), length) }
     }
 
@@ -164,6 +179,13 @@ impl Buffer {
     /// Whether dropping this would free nothing, because someone else holds the same memory.
     pub fn is_shared(&self) -> bool {
         Arc::strong_count(&self.claim) > 1
+    }
+
+    /// An empty buffer in the same memory, if nobody else holds that and it is what `bytes` would be given.
+    pub fn reuse_for(mut self, bytes: usize) -> Option<BufferMut> {
+        let claim = Arc::get_mut(&mut self.claim)?;
+        let fits = claim.pool.rounded(bytes) == Some(claim.place.len());
+        fits.then(|| BufferMut { claim: self.claim, filled: 0 })
     }
 
     /// Hands the bytes to a socket without a copy, unless sockets hold half the pool already. A socket
@@ -223,6 +245,19 @@ mod tests {
         assert!(pool.allocate(1).is_none());
         drop(early);
         assert_eq!(pool.allocate(1).unwrap().spare().as_ptr() as usize % PAGE_BYTES, 0);
+    }
+
+    #[test]
+    fn memory_is_reused_only_by_its_last_holder_and_for_its_own_size() {
+        let pool = Pool::new(4 * PAGE_BYTES, PAGE_BYTES).unwrap();
+        let writer = pool.allocate(1).unwrap();
+        assert!(writer.share().reuse_for(1).is_none());
+        let buffer = writer.into_full();
+        assert!(buffer.clone().reuse_for(1).is_none());
+        let (address, mut again) = (buffer.as_ptr(), buffer.reuse_for(PAGE_BYTES).unwrap());
+        assert_eq!((again.filled(), again.spare().as_ptr()), (0, address));
+        assert!(again.into_full().reuse_for(PAGE_BYTES + 1).is_none());
+        assert_eq!(pool.used_bytes(), 0);
     }
 
     #[test]

@@ -3,25 +3,26 @@
 //! Batches that were read leave in LRU order. One that was brought ahead of its viewer outlives them all,
 //! and only a viewer that needs a buffer now can push it out. The further a batch is ahead of its
 //! viewer, the more of Swap must be free for it, so under pressure the deepest read-ahead shrinks first.
+//!
+//! A large Swap has shards, so that threads seldom wait for one another. Each keeps its own order, and a batch
+//! leaves from the fuller of two that are drawn at random, which keeps them about equally full.
 
+use std::hash::BuildHasher;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use hashlink::LinkedHashMap;
+use hashlink::DefaultHashBuilder;
 use parking_lot::Mutex;
 use prometheus::IntCounter;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout_at};
 
-use super::lru::Lru;
 use super::pool::{Buffer, BufferMut, PAGE_BYTES, Pool};
+use super::shelf::{Ahead, Key, Shelf, Standing};
 use crate::metrics::{By, Prefetched};
 use crate::name::BatchNo;
 use crate::store::object::ObjectId;
-
-/// After this long, a batch's viewer has paused or gone, and the batch loses its protection.
-const UNREAD_LIFETIME: Duration = Duration::from_secs(30);
 
 /// Read-ahead may fill so much of Swap with viewers' next batches, and so much with those furthest ahead.
 const NEXT_SHARE: f64 = 0.75;
@@ -38,79 +39,70 @@ pub const BUFFER_WAIT: Duration = Duration::from_secs(10);
 const ENTRY_HEAP_BYTES: usize = 256;
 const BYTES_PER_ENTRY: usize = 16 << 10;
 
-type Key = (ObjectId, BatchNo);
+/// A shard holds enough batches for its order to be close to that of all.
+const MIN_SHARD_BYTES: usize = 16 << 20;
+const MAX_SHARDS: usize = 256;
 
-/// A part of the read-ahead allowance, held from the start of a read until the batch's first use.
-pub struct Ahead(#[expect(dead_code, reason = "held for its drop")] OwnedSemaphorePermit);
+/// So many neighbouring batches share a shard, which then stays in the cache of the core that serves them.
+const NEIGHBOURS: u64 = 8;
 
-/// How a batch enters Swap.
-pub enum Standing {
-    /// A viewer has it, or none is expected.
-    Read,
-    /// A link brought it ahead of its viewer.
-    Fetched(Ahead),
-    /// An SSD brought it ahead of its viewer. Its fate is counted.
-    Prefetched(Ahead),
+/// No two share a pair of cache lines.
+#[repr(align(128))]
+struct Shard {
+    shelf: Mutex<Shelf>,
+    read_count: AtomicUsize,
 }
 
-struct Unread {
-    buffer: Buffer,
-    standing: Standing,
-    since: Instant,
+impl Shard {
+    fn change<T>(&self, change: impl FnOnce(&mut Shelf) -> T) -> T {
+        let mut shelf = self.shelf.lock();
+        let result = change(&mut shelf);
+        self.read_count.store(shelf.read_count(), Relaxed);
+        result
+    }
 }
-
-/// The oldest first.
-type Unreads = LinkedHashMap<Key, Unread>;
 
 pub struct Swap {
     pub pool: Arc<Pool>,
-    read: Lru<Key, Buffer>,
-    /// Locked for each change of `read` too, so a batch that is in neither under this lock is not in Swap.
-    unread: Mutex<Unreads>,
-    max_entries: usize,
-    ahead_bytes: Arc<Semaphore>,
+    shards: Box<[Shard]>,
+    hasher: DefaultHashBuilder,
+    ahead_bytes: Arc<AtomicUsize>,
     /// Those who wait for a buffer, in order.
     queue: tokio::sync::Mutex<()>,
-    outcomes: By<Prefetched, IntCounter>,
 }
 
 impl Swap {
     pub fn new(bytes: usize, outcomes: By<Prefetched, IntCounter>) -> io::Result<Self> {
-        let max_entries = bytes / BYTES_PER_ENTRY;
-        let pool = Pool::new(bytes - max_entries * ENTRY_HEAP_BYTES, PAGE_BYTES)?;
+        let (max_entries, shards) = (bytes / BYTES_PER_ENTRY, (bytes / MIN_SHARD_BYTES).clamp(1, MAX_SHARDS));
+        let shard = |_| Shard {
+            shelf: Mutex::new(Shelf::new(max_entries / shards, outcomes.clone())),
+            read_count: AtomicUsize::new(0),
+        };
         Ok(Self {
-            ahead_bytes: Arc::new(Semaphore::new(pool.capacity())),
-            pool,
-            read: Lru::default(),
-            unread: Mutex::default(),
-            max_entries,
+            pool: Pool::new(bytes - max_entries * ENTRY_HEAP_BYTES, PAGE_BYTES)?,
+            shards: (0..shards).map(shard).collect(),
+            hasher: DefaultHashBuilder::default(),
+            ahead_bytes: Arc::default(),
             queue: tokio::sync::Mutex::new(()),
-            outcomes,
         })
     }
 
     /// The batch, for a viewer to read.
     pub fn get(&self, object: ObjectId, batch: BatchNo) -> Option<Buffer> {
-        let key = (object, batch);
-        self.read.get(&key, Buffer::clone).or_else(|| {
-            let mut unread = self.unread.lock();
-            self.release(&mut unread, key, Prefetched::Used);
-            self.read.get(&key, Buffer::clone)
+        self.on_shelf((object, batch), |shelf, key| {
+            shelf.release(key, Prefetched::Used);
+            shelf.touch(key).cloned()
         })
     }
 
     /// Whether the batch is here. Whoever asks will want it soon, so it moves away from eviction.
     pub fn refresh(&self, object: ObjectId, batch: BatchNo) -> bool {
-        let is_read = || self.read.get(&(object, batch), |_| ()).is_some();
-        is_read() || {
-            let unread = self.unread.lock();
-            unread.contains_key(&(object, batch)) || is_read()
-        }
+        self.on_shelf((object, batch), |shelf, key| shelf.touch(key).is_some() || shelf.has_unread(key))
     }
 
     /// Whether the batch is here. If there is room ahead, it then stays as if it had been brought for a viewer.
     pub fn protect(&self, object: ObjectId, batch: BatchNo) -> bool {
-        let Some(buffer) = self.read.get(&(object, batch), Buffer::clone) else {
+        let Some(buffer) = self.on_shelf((object, batch), |shelf, key| shelf.touch(key).cloned()) else {
             return self.refresh(object, batch);
         };
         if let Some(ahead) = self.allow_ahead(buffer.len(), 1) {
@@ -120,22 +112,12 @@ impl Swap {
     }
 
     pub fn insert(&self, object: ObjectId, batch: BatchNo, buffer: Buffer, standing: Standing) {
-        let key = (object, batch);
-        let mut unread = self.unread.lock();
-        self.release(&mut unread, key, Prefetched::Wasted);
-        self.read.remove(&key);
-        if self.read.count() + unread.len() >= self.max_entries {
-            self.evict(&mut unread, true);
-        }
-        match standing {
-            Standing::Read => drop(self.read.insert(key, buffer)),
-            _ => drop(unread.insert(key, Unread { buffer, standing, since: Instant::now() })),
-        }
+        self.on_shelf((object, batch), |shelf, key| shelf.insert(key, buffer, standing));
     }
 
     /// The viewer for whom this batch was brought has left.
     pub fn abandon(&self, object: ObjectId, batch: BatchNo) {
-        self.release(&mut self.unread.lock(), (object, batch), Prefetched::Wasted);
+        self.on_shelf((object, batch), |shelf, key| shelf.release(key, Prefetched::Wasted));
     }
 
     /// Leave to bring `bytes` so many batches ahead of a viewer, unless too much waits unread already.
@@ -144,13 +126,13 @@ impl Swap {
         let room_bytes = self.pool.capacity() as f64 - self.pool.lent_bytes() as f64 * WEIGHT_OF_LOANS;
         let has_room = || (self.read_ahead_bytes() + bytes) as f64 <= room_bytes * share;
         if !has_room() {
-            self.release_forgotten(&mut self.unread.lock());
+            self.shards[self.any_shard()].change(Shelf::release_forgotten);
         }
-        has_room().then(|| self.ahead_bytes.clone().try_acquire_many_owned(bytes as u32).ok())?.map(Ahead)
+        has_room().then(|| Ahead::new(&self.ahead_bytes, bytes))
     }
 
     pub fn read_ahead_bytes(&self) -> usize {
-        self.pool.capacity() - self.ahead_bytes.available_permits()
+        self.ahead_bytes.load(Relaxed)
     }
 
     /// A buffer for bytes that nobody waits for. It costs only batches that were read.
@@ -160,6 +142,11 @@ impl Swap {
 
     /// A buffer for bytes that a viewer waits for. `None` means that none came free in time.
     pub async fn allocate(&self, bytes: usize) -> Option<BufferMut> {
+        self.allocate_by(Instant::now() + BUFFER_WAIT, bytes).await
+    }
+
+    /// Likewise, for a viewer who has spent a part of its wait already.
+    pub async fn allocate_by(&self, deadline: Instant, bytes: usize) -> Option<BufferMut> {
         if let Some(buffer) = self.allocate_now(bytes, true) {
             return Some(buffer);
         }
@@ -173,53 +160,35 @@ impl Swap {
                 }
             }
         };
-        tokio::time::timeout(BUFFER_WAIT, wait).await.ok()
+        timeout_at(deadline, wait).await.ok()
     }
 
     fn allocate_now(&self, bytes: usize, may_evict_unread: bool) -> Option<BufferMut> {
-        let mut unread = self.unread.lock();
         loop {
-            let buffer = self.pool.allocate(bytes);
-            if buffer.is_some() || !self.evict(&mut unread, may_evict_unread) {
-                return buffer;
+            if let Some(buffer) = self.pool.allocate(bytes) {
+                return Some(buffer);
+            }
+            let unread = || may_evict_unread.then(|| self.evict(Shelf::evict_unread))?;
+            if let Some(buffer) = self.evict(Shelf::evict_read).or_else(unread)?.reuse_for(bytes) {
+                return Some(buffer);
             }
         }
     }
 
-    /// Frees one batch. Those that a socket or a write holds stay: dropping them would free nothing, and a
-    /// batch must remain visible here until the index has it.
-    fn evict(&self, unread: &mut Unreads, may_evict_unread: bool) -> bool {
-        self.release_forgotten(unread);
-        for _ in 0..self.read.count() {
-            match self.read.pop_oldest() {
-                Some((key, buffer)) if buffer.is_shared() => drop(self.read.insert(key, buffer)),
-                _ => return true,
-            }
-        }
-        let mut unheld = unread.iter().filter(|(_, batch)| !batch.buffer.is_shared());
-        let Some((&key, _)) = may_evict_unread.then(|| unheld.next()).flatten() else { return false };
-        self.release(unread, key, Prefetched::Wasted);
-        self.read.remove(&key).is_some()
+    /// From the fuller of two shards, or else from any.
+    fn evict(&self, evict: fn(&mut Shelf) -> Option<Buffer>) -> Option<Buffer> {
+        let fullness = |&at: &usize| self.shards[at].read_count.load(Relaxed);
+        let first = std::cmp::max_by_key(self.any_shard(), self.any_shard(), fullness);
+        self.shards[first..].iter().chain(&self.shards[..first]).find_map(|shard| shard.change(evict))
     }
 
-    fn release_forgotten(&self, unread: &mut Unreads) {
-        while let Some((&key, oldest)) = unread.front()
-            && oldest.since.elapsed() > UNREAD_LIFETIME
-        {
-            self.release(unread, key, Prefetched::Wasted);
-        }
+    fn any_shard(&self) -> usize {
+        rand::random_range(0..self.shards.len())
     }
 
-    /// Makes an unread batch an ordinary one.
-    fn release(&self, unread: &mut Unreads, key: Key, outcome: Prefetched) {
-        if let Some(batch) = unread.remove(&key) {
-            match batch.standing {
-                Standing::Prefetched(_allowance) => self.outcomes[outcome].inc(),
-                Standing::Fetched(_allowance) => {}
-                Standing::Read => {}
-            }
-            self.read.insert(key, batch.buffer);
-        }
+    fn on_shelf<T>(&self, key: Key, change: impl FnOnce(&mut Shelf, Key) -> T) -> T {
+        let hash = self.hasher.hash_one((key.0, key.1.0 / NEIGHBOURS));
+        self.shards[hash as usize % self.shards.len()].change(|shelf| change(shelf, key))
     }
 }
 
@@ -227,13 +196,18 @@ impl Swap {
 mod tests {
     use super::*;
     use crate::metrics::Metrics;
+    use crate::store::ram::shelf::UNREAD_LIFETIME;
 
     const BATCH: usize = 128 << 10;
 
-    /// Room for eight batches.
-    fn swap() -> (Swap, ObjectId) {
+    fn swap_of(bytes: usize) -> (Swap, ObjectId, By<Prefetched, IntCounter>) {
         let outcomes = Metrics::new(&[]).unwrap().prefetch_batches;
-        (Swap::new(8 * BATCH + BATCH / 2, outcomes).unwrap(), ObjectId::next())
+        (Swap::new(bytes, outcomes.clone()).unwrap(), ObjectId::next(), outcomes)
+    }
+
+    /// Room for eight batches.
+    fn swap() -> (Swap, ObjectId, By<Prefetched, IntCounter>) {
+        swap_of(8 * BATCH + BATCH / 2)
     }
 
     fn add(swap: &Swap, object: ObjectId, batch: u64, standing: Standing) {
@@ -246,7 +220,7 @@ mod tests {
 
     #[tokio::test]
     async fn unread_and_held_batches_outlive_those_that_were_read() {
-        let (swap, object) = swap();
+        let (swap, object, outcomes) = swap();
         add(&swap, object, 0, prefetched(&swap));
         add(&swap, object, 1, Standing::Read);
         let _held = swap.get(object, BatchNo(1));
@@ -255,24 +229,60 @@ mod tests {
             [0, 1, 2, 49].map(|batch| swap.get(object, BatchNo(batch)).is_some()),
             [true, true, false, true]
         );
-        assert_eq!((swap.outcomes[Prefetched::Used].get(), swap.read_ahead_bytes()), (1, 0));
+        assert_eq!((outcomes[Prefetched::Used].get(), swap.read_ahead_bytes()), (1, 0));
     }
 
     #[tokio::test(start_paused = true)]
     async fn deep_read_ahead_stops_first_and_forgotten_batches_make_way() {
-        let (swap, object) = swap();
+        let (swap, object, outcomes) = swap();
         (0..3).for_each(|batch| add(&swap, object, batch, prefetched(&swap)));
         assert!(swap.allow_ahead(BATCH, 16).is_none());
         (3..6).for_each(|batch| add(&swap, object, batch, prefetched(&swap)));
         assert!(swap.allow_ahead(BATCH, 1).is_none());
         tokio::time::advance(UNREAD_LIFETIME * 2).await;
         assert!(swap.allow_ahead(BATCH, 16).is_some());
-        assert_eq!(swap.outcomes[Prefetched::Wasted].get(), 6);
+        assert_eq!(outcomes[Prefetched::Wasted].get(), 6);
+    }
+
+    #[tokio::test]
+    async fn many_shards_keep_the_latest_batches_and_spare_the_unread() {
+        let (swap, object, outcomes) = swap_of(16 * MIN_SHARD_BYTES);
+        let room = (swap.pool.capacity() / BATCH) as u64;
+        let count = |batches: std::ops::Range<u64>| {
+            batches.filter(|&batch| swap.refresh(object, BatchNo(batch))).count() as u64
+        };
+        (0..100).for_each(|batch| add(&swap, object, batch, prefetched(&swap)));
+        (100..10 * room).for_each(|batch| add(&swap, object, batch, Standing::Read));
+        assert_eq!([count(0..10 * room), count(10 * room - room / 16..10 * room)], [room, room / 16]);
+        assert!(count(9 * room..10 * room) > room * 7 / 10);
+
+        let spare: Vec<_> = std::iter::from_fn(|| swap.allocate_spare(BATCH)).collect();
+        assert_eq!([spare.len() as u64, count(0..100)], [room - 100, 100]);
+        let needed: Vec<_> = std::iter::from_fn(|| swap.allocate_now(BATCH, true)).collect();
+        assert_eq!([needed.len() as u64, outcomes[Prefetched::Wasted].get()], [100, 100]);
+    }
+
+    #[test]
+    fn threads_that_reuse_buffers_never_change_one_that_is_held() {
+        let (swap, ..) = swap_of(2 * MIN_SHARD_BYTES);
+        let churn = || {
+            let (object, mut held) = (ObjectId::next(), std::collections::VecDeque::new());
+            for batch in 0..20_000u64 {
+                let (mark, mut buffer) = (format!("{object:?} {batch}"), swap.allocate_spare(BATCH).unwrap());
+                buffer.append(mark.as_bytes());
+                held.extend((batch % 50 == 0).then(|| (buffer.share(), mark)));
+                swap.insert(object, BatchNo(batch), buffer.share(), Standing::Read);
+                if held.len() > 20 {
+                    held.pop_front().inspect(|(buffer, mark)| assert_eq!(&**buffer, mark.as_bytes()));
+                }
+            }
+        };
+        std::thread::scope(|threads| (0..4).for_each(|_| _ = threads.spawn(churn)));
     }
 
     #[tokio::test]
     async fn read_ahead_gives_way_to_sockets() {
-        let (swap, _) = swap();
+        let (swap, ..) = swap();
         let batches_ahead = || std::iter::from_fn(|| swap.allow_ahead(BATCH, 1)).collect::<Vec<_>>().len();
         let loans: Vec<_> =
             std::iter::from_fn(|| swap.allocate_spare(BATCH)?.into_full().lend().ok()).collect();
@@ -283,12 +293,12 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn only_a_waiting_viewer_evicts_an_unread_batch_and_its_wait_ends() {
-        let (swap, object) = swap();
+        let (swap, object, outcomes) = swap();
         add(&swap, object, 0, prefetched(&swap));
         let mut held: Vec<_> = std::iter::from_fn(|| swap.allocate_spare(BATCH)).collect();
         assert_eq!(held.len(), 7);
         held.push(swap.allocate(BATCH).await.unwrap());
-        assert_eq!(swap.outcomes[Prefetched::Wasted].get(), 1);
+        assert_eq!(outcomes[Prefetched::Wasted].get(), 1);
         assert!(swap.allocate(BATCH).await.is_none());
     }
 }
