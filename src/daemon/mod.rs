@@ -115,7 +115,10 @@ impl Daemon {
             Router::new(settings, prepared.faces(), members.clone().map(|it| it as _), store, metrics);
         let server = Server::new(settings, router.clone(), prepared.upstreams, members, log);
         certificates.replace(prepared.keys);
-        let forwarder = settings.ndn.is_on().then(|| Forwarder::new(settings, server.clone()));
+        let forwarder = settings
+            .ndn
+            .is_on()
+            .then(|| Forwarder::new(settings, router.clone(), ndn::Gateway::new(server.clone())));
         let reloader = Reloader::new(flags.clone(), server, certificates, forwarder);
         Ok(Self { router, viewers, tls_addresses, admin, ndn, reloader, log_writer })
     }

@@ -14,7 +14,7 @@ use tokio::task::{JoinSet, spawn_blocking};
 use crate::admin::ReloadRequest;
 use crate::config::{Flags, Invalid, LinkSettings, Loaded};
 use crate::face::http::{HttpUpstream, Members, Server, tls};
-use crate::face::ndn::Forwarder;
+use crate::face::ndn::{Forwarder, Gateway};
 use crate::metrics::{Metrics, Reloaded};
 use crate::router::Upstream;
 
@@ -127,7 +127,9 @@ impl Reloader {
         router.store.change_admission(&old.settings, &settings);
         let server = old.succeeded_by(&settings, router, prepared.upstreams, members);
         self.certificates.replace(prepared.keys);
-        self.forwarder.iter().for_each(|forwarder| forwarder.follow(server.clone()));
+        if let Some(forwarder) = &self.forwarder {
+            forwarder.follow(&settings, &server.router, Gateway::new(server.clone()));
+        }
         self.current.send_replace(server);
         self.keep_roll();
         Ok(waiting)

@@ -14,7 +14,7 @@ use super::gateway::{Cursors, Gateway};
 use super::pending::{self, Pending};
 use super::routes::Routes;
 use super::uplink::Uplink;
-use crate::config::NdnSettings;
+use crate::config::{NdnSettings, Network};
 use crate::metrics::{Dropped, InterestOutcome, PacketKind};
 use crate::name::PacketName;
 use crate::packet::name::{SEGMENT, VERSION};
@@ -31,6 +31,8 @@ pub struct Forwarder {
     pub(super) faces: DashMap<FaceId, Arc<Face>>,
     pub(super) routes: Routes,
     pub(super) gateway: RwLock<Gateway>,
+    /// The peers that are told prices.
+    pub(super) gets_tags: RwLock<Vec<Network>>,
     pub(super) uplinks: Mutex<Vec<Uplink>>,
     pub(super) producers: Arc<Link>,
     /// The weight of all Interests that wait.

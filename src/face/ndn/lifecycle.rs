@@ -14,9 +14,9 @@ use super::gateway::{Cursors, Gateway};
 use super::routes::Routes;
 use super::wire::{Connection, End, Gate, Listeners, Reassembly};
 use crate::config::{LinkPrice, NdnSettings, Network, Settings};
-use crate::face::http::Server;
 use crate::metrics::Dropped;
 use crate::packet::MAX_FRAME_BYTES;
+use crate::router::Router;
 
 const TICK: Duration = Duration::from_millis(50);
 const TICKS_PER_ROUTE_SWEEP: u64 = 200;
@@ -26,28 +26,33 @@ const IDLE_LIMIT: Duration = Duration::from_secs(600);
 
 impl Forwarder {
     /// Only if the settings turn NDN on.
-    pub fn new(settings: &Settings, http: Arc<Server>) -> Arc<Self> {
-        let router = http.router.clone();
+    pub fn new(settings: &Settings, router: Arc<Router>, gateway: Gateway) -> Arc<Self> {
         let forwarder = Arc::new(Self {
             settings: settings.ndn.clone(),
             faces: Default::default(),
             routes: Routes::new(router.metrics.ndn.routes.clone()),
-            gateway: Gateway::new(http.clone()).into(),
+            gateway: gateway.into(),
+            gets_tags: Default::default(),
             uplinks: Default::default(),
             producers: Link::new(NdnSettings::LINK, LinkPrice::Tagged, None, &router.metrics),
             pending: 0.into(),
             router,
         });
-        forwarder.follow(http);
+        forwarder.take_on(settings, &forwarder.router);
         forwarder
     }
 
-    /// Takes on the routes, links and prices of that server's settings. Faces and their routes stay.
-    pub fn follow(self: &Arc<Self>, http: Arc<Server>) {
-        *self.producers.price.write() = LinkPrice::Fixed(http.settings.ndn.producer_price);
+    /// Takes on the routes, links and prices of the next settings. Faces and their routes stay.
+    pub fn follow(self: &Arc<Self>, settings: &Settings, router: &Router, gateway: Gateway) {
+        self.take_on(settings, router);
+        *self.gateway.write() = gateway;
+    }
+
+    fn take_on(self: &Arc<Self>, settings: &Settings, router: &Router) {
+        *self.producers.price.write() = LinkPrice::Fixed(settings.ndn.producer_price);
+        self.gets_tags.write().clone_from(&settings.network.trusted);
         let mut uplinks = self.uplinks.lock();
-        *uplinks = self.uplinks_for(&http, std::mem::take(&mut uplinks));
-        *self.gateway.write() = Gateway::new(http);
+        *uplinks = self.uplinks_for(settings, router, std::mem::take(&mut uplinks));
     }
 
     pub async fn run(self: Arc<Self>, listeners: Listeners, stop: impl Future<Output = ()>) {
@@ -130,10 +135,7 @@ impl Gate for Forwarder {
         let rights = Rights {
             is_local: peer.is_none_or(|peer| peer.is_loopback()),
             may_register: peer.is_none_or(|peer| Network::any_has(&self.settings.trusted, peer)),
-            gets_tags: Network::any_has(
-                &self.gateway.read().http.settings.network.trusted,
-                peer.unwrap_or(IpAddr::from([127, 0, 0, 1])),
-            ),
+            gets_tags: Network::any_has(&self.gets_tags.read(), peer.unwrap_or(IpAddr::from([127, 0, 0, 1]))),
         };
         let face = self.open(&connection, rights, self.producers.clone());
         let end = self.listen_to(&face, connection).await;

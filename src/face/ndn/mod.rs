@@ -13,4 +13,5 @@ mod uplink;
 mod wire;
 
 pub use forwarder::Forwarder;
+pub use gateway::Gateway;
 pub use wire::{Connection, Gate, Listeners, Outbox, Reassembly};

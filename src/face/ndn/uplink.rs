@@ -11,10 +11,9 @@ use super::face::{Link, Rights};
 use super::forwarder::Forwarder;
 use super::routes::Hop;
 use super::wire::{Connection, End};
-use crate::config::{LinkSettings, LinkUrl, NdnAddress};
-use crate::face::http::Server;
+use crate::config::{LinkSettings, LinkUrl, NdnAddress, Settings};
 use crate::packet::NameBuf;
-use crate::router::LinkId;
+use crate::router::{LinkId, Router};
 
 const RECONNECT_PAUSE: Duration = Duration::from_millis(250);
 
@@ -31,10 +30,15 @@ pub struct Uplink {
 
 impl Forwarder {
     /// Those of `old` that have not changed stay connected.
-    pub(super) fn uplinks_for(self: &Arc<Self>, http: &Server, mut old: Vec<Uplink>) -> Vec<Uplink> {
-        let uplinks = http.settings.links.iter().enumerate().filter_map(|(at, settings)| {
+    pub(super) fn uplinks_for(
+        self: &Arc<Self>,
+        all: &Settings,
+        router: &Router,
+        mut old: Vec<Uplink>,
+    ) -> Vec<Uplink> {
+        let uplinks = all.links.iter().enumerate().filter_map(|(at, settings)| {
             let LinkUrl::Ndn(address) = settings.url.clone() else { return None };
-            let prefixes = http.settings.routes.iter().filter_map(|route| {
+            let prefixes = all.routes.iter().filter_map(|route| {
                 Some((
                     route.for_interests()?,
                     route.links.iter().position(|name| *name == settings.name)? as u64,
@@ -47,8 +51,8 @@ impl Forwarder {
                 let link = Link::new(
                     &settings.name,
                     settings.price,
-                    http.router.health_of(LinkId(at)).cloned(),
-                    &http.router.metrics,
+                    router.health_of(LinkId(at)).cloned(),
+                    &router.metrics,
                 );
                 let plan = Plan {
                     link,

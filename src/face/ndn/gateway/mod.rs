@@ -24,7 +24,7 @@ const MAX_CURSORS_OF_A_FACE: usize = MAX_CURSORS / 4;
 
 pub struct Gateway {
     fib: Fib<Arc<Site>>,
-    pub http: Arc<Server>,
+    http: Arc<Server>,
     places: Arc<Semaphore>,
 }
 
