@@ -169,15 +169,17 @@ fn keys_by_variable() -> BTreeMap<String, String> {
 fn read_file(path: &Path) -> Result<Config, SettingsError> {
     let error = |problem: String| SettingsError::File { path: path.into(), problem };
     let text = text::read(path, MAX_FILE_BYTES).map_err(|cause| error(cause.to_string()))?;
-    // The parser's own report quotes the line, which may hold a secret.
-    if let Err(cause) = text.parse::<toml::Table>() {
-        let before = &text[..text.floor_char_boundary(cause.span().map_or(0, |span| span.start))];
-        let line = before.matches('\n').count() + 1;
-        let column = before.chars().rev().take_while(|&it| it != '\n').count() + 1;
-        return Err(error(format!("line {line}, column {column} is not TOML: {}", cause.message())));
-    }
     let file = Config::builder().add_source(File::from_str(&text, FileFormat::Toml)).build();
-    file.map_err(|cause| error(cause.to_string().trim_end().into()))
+    file.map_err(|cause| error(syntax_error_in(&text).unwrap_or_else(|| cause.to_string().trim_end().into())))
+}
+
+/// The parser's own report quotes the line, which may hold a secret.
+fn syntax_error_in(text: &str) -> Option<String> {
+    let cause = text.parse::<toml::Table>().err()?;
+    let before = &text[..text.floor_char_boundary(cause.span().map_or(0, |span| span.start))];
+    let line = before.matches('\n').count() + 1;
+    let column = before.chars().rev().take_while(|&it| it != '\n').count() + 1;
+    Some(format!("line {line}, column {column} is not TOML: {}", cause.message()))
 }
 
 impl Layers {
