@@ -15,7 +15,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TypeVar
 
-from . import bill, crowd, forecast, ndn, paced, servers, soak, table, targets, workloads
+from . import bill, crowd, forecast, ndn, paced, servers, soak, table, targets, throttle, workloads
 from .process import RaceError, Server
 from .workloads import Result, Track
 
@@ -63,6 +63,10 @@ def _told(result: T) -> T:
     return result
 
 
+def _crowd_figures(audiences: list[crowd.Audience], overloads: crowd.Overloads) -> dict[str, object]:
+    return {"viewers": audiences, "overload": overloads["cores"], "ssd_overload": overloads["SSD"]}
+
+
 class Race:
     def __init__(self, options: argparse.Namespace, directory: Path) -> None:
         cores = sorted(os.sched_getaffinity(0))
@@ -79,11 +83,10 @@ class Race:
         figures = {
             "targets": ratios,
             "speed": table.as_json(results),
-            "viewers": audiences,
-            "overload": overloads,
+            **_crowd_figures(audiences, overloads),
         }
         tables = targets.as_markdown(ratios, audiences, overloads), table.as_markdown(results)
-        return figures, "\n\n".join([*tables, targets.audiences_as_markdown(audiences)])
+        return figures, "\n\n".join([*tables, targets.crowds_as_markdown(audiences, overloads)])
 
     def speed(self) -> tuple[object, str]:
         results = self._speeds()
@@ -91,21 +94,30 @@ class Race:
 
     def crowds(self) -> tuple[object, str]:
         audiences, overloads = self._crowds()
-        tables = targets.as_markdown([], audiences, overloads), targets.audiences_as_markdown(audiences)
-        return {"viewers": audiences, "overload": overloads}, "\n\n".join(tables)
+        tables = (
+            targets.as_markdown([], audiences, overloads),
+            targets.crowds_as_markdown(audiences, overloads),
+        )
+        return _crowd_figures(audiences, overloads), "\n\n".join(tables)
 
     def endure(self) -> tuple[object, str]:
         result = soak.run(self.directory, self.server_core, self.options.minutes)
         return result, "\n".join(f"{key}: {value}" for key, value in asdict(result).items())
 
-    def _crowds(self) -> tuple[list[crowd.Audience], list[crowd.Overload]]:
+    def _crowds(self) -> tuple[list[crowd.Audience], crowd.Overloads]:
         with (
             servers.synthetic(self.directory, self.client_core, f"--size={crowd.VIDEO_BYTES}") as origin,
             TemporaryDirectory(dir=self.directory) as directory,
         ):
             viewers = crowd.Crowd(Path(directory), origin, self.server_core, self.client_core)
             viewers.fill()
-            overloads = [_told(viewers.overload()) for _ in range(self.options.runs)]
+            overloads: crowd.Overloads = {"SSD": [], "cores": []}
+            for _ in range(self.options.runs):
+                try:
+                    overloads["SSD"].append(_told(viewers.overload_of_ssd()))
+                except throttle.NoThrottleError as error:
+                    print(f"warning: {error}; run as root to overload the SSD", file=sys.stderr)
+                overloads["cores"].append(_told(viewers.overload_of_cores()))
             return [*map(_told, viewers.audiences())], overloads
 
     def _speeds(self) -> table.Results:

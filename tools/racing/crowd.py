@@ -8,17 +8,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from . import servers
+from . import servers, throttle
 from .process import RaceError, Server, output_of
 from .workloads import MAX_WARMING_PASSES, TOLERATED_MISSES
 
 VIDEOS, VIDEO_BYTES, DISK_MIB = 1200, 10_000_000, 14 << 10
 VIEWERS, BITRATE = 10_000, 500_000
+# `forebay load --audience` fixes the first of these.
 GATHERING_SECONDS, WATCHING_SECONDS = 40, 30
 RAMS_MIB = [2048, 1024, 512, 256, 128]
 
 OVERLOAD_RAM_MIB, OVERLOAD_BITRATE, OVERLOAD_SECONDS = 1024, 50_000_000, 15
 STAMPEDE_CONNECTIONS = 3000
+# About what a SATA SSD gives. One core carries several times as much, so the disk is the limit.
+SLOW_SSD_GBPS = 4.0
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,8 @@ class Audience:
 
 @dataclass(frozen=True)
 class Overload:
+    """Its throughputs leave out what hedged reads bring from the origin."""
+
     peak_gbps: float
     gbps: float
     # Of clients that do not pace themselves, and so cost their own core less.
@@ -49,6 +54,10 @@ class Overload:
     ram_mib: int
     resident_mib: float
     stalls_and_errors_after: int
+
+
+# By what is overloaded. Without runs, it could not be measured.
+Overloads = dict[str, list[Overload]]
 
 
 def _dropped_packets() -> int:
@@ -102,30 +111,49 @@ class Crowd:
             if not audience.is_held():
                 return
 
-    def overload(self) -> Overload:
+    def overload_of_ssd(self) -> Overload:
+        with (
+            throttle.slow_reads(self.directory, SLOW_SSD_GBPS) as slow_down,
+            self._router(OVERLOAD_RAM_MIB) as router,
+        ):
+            slow_down(router.pid)
+            # Each takes another video, so that no read serves two.
+            overload = self._overload(router, ["--once", f"--connections={VIDEOS}"])
+        if overload.peak_gbps > 1.25 * SLOW_SSD_GBPS:
+            raise RaceError(f"the limit of {SLOW_SSD_GBPS} Gb/s does not hold the disk back: {overload}")
+        return overload
+
+    def overload_of_cores(self) -> Overload:
         with self._router(OVERLOAD_RAM_MIB) as router:
+            return self._overload(router, [f"--connections={STAMPEDE_CONNECTIONS}"])
 
-            def offer(gbps: float, seconds: int) -> dict[str, Any]:
-                arrivals = gbps * 1e9 / 8 / VIDEO_BYTES
-                flags = [f"--arrivals={arrivals}", f"--bitrate={OVERLOAD_BITRATE}", f"--duration={seconds}s"]
-                return self._load(router, *flags)
+    def _overload(self, router: Server, stampede_flags: list[str]) -> Overload:
+        def offer(gbps: float, seconds: int) -> dict[str, Any]:
+            arrivals = gbps * 1e9 / 8 / VIDEO_BYTES
+            flags = [f"--arrivals={arrivals}", f"--bitrate={OVERLOAD_BITRATE}", f"--duration={seconds}s"]
+            return self._load(router, *flags)
 
-            peak = self._load(router, "--duration=5s")["gbps"]
-            report = offer(2 * peak, OVERLOAD_SECONDS)
-            time.sleep(1)
-            stampede = self._load(router, f"--connections={STAMPEDE_CONNECTIONS}", "--duration=8s")
-            time.sleep(1)
-            after = offer(peak / 4, 5)
-            return Overload(
-                peak,
-                report["gbps"],
-                stampede["gbps"],
-                report["peak_viewers"],
-                report["errors"] + stampede["errors"],
-                OVERLOAD_RAM_MIB,
-                router.peak_resident_bytes() / 2**20,
-                after["stalls"] + after["errors"],
-            )
+        def own_gbps(report: dict[str, Any]) -> float:
+            return float(report["gbps"] * (1 - report["from_origin"]))
+
+        # Fills RAM, so that the peak has its share of hits there too.
+        self._load(router, "--duration=2s")
+        peak = own_gbps(self._load(router, "--duration=5s"))
+        paced = offer(2 * peak, OVERLOAD_SECONDS)
+        time.sleep(1)
+        stampede = self._load(router, *stampede_flags, "--duration=8s")
+        time.sleep(1)
+        after = offer(peak / 4, 5)
+        return Overload(
+            peak,
+            own_gbps(paced),
+            own_gbps(stampede),
+            paced["peak_viewers"],
+            paced["errors"] + stampede["errors"],
+            OVERLOAD_RAM_MIB,
+            router.peak_resident_bytes() / 2**20,
+            after["stalls"] + after["errors"],
+        )
 
     @contextmanager
     def _router(self, ram_mib: int) -> Iterator[Server]:

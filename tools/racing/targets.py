@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import median
 
-from .crowd import Audience, Overload
+from .crowd import Audience, Overload, Overloads
 from .table import CEILING, Results, aligned
 from .workloads import Result
 
@@ -52,30 +52,61 @@ def _efficiency(run: Result) -> float:
     return 1 / run.cpu_seconds_per_gb
 
 
-def as_markdown(found: list[Ratio], audiences: list[Audience], overloads: list[Overload]) -> str:
-    lines = [
-        (it.workload, it.what, f"{it.target}×", f"{it.measured:.2f}×", it.measured >= it.target)
+def _verdict(is_met: bool) -> str:
+    return "met" if is_met else "**missed**"
+
+
+def as_markdown(found: list[Ratio], audiences: list[Audience], overloads: Overloads) -> str:
+    rows = [
+        [it.workload, it.what, f"{it.target}×", f"{it.measured:.2f}×", _verdict(it.measured >= it.target)]
         for it in found
     ]
     first, held = audiences[0], [it.ram_mib for it in audiences if it.is_held()]
     faults, least = first.stalls + first.errors, f"{min(held)} MiB" if held else "none"
-    kept = median(it.gbps / it.peak_gbps for it in overloads)
-    rushed = median(it.stampede_gbps / it.peak_gbps for it in overloads)
-    after = sum(it.stalls_and_errors_after for it in overloads)
-    resident = max(it.resident_mib / it.ram_mib for it in overloads)
-    lines += [
-        ("10,000 viewers", f"stalls and errors with {first.ram_mib} MiB", "0", str(faults), faults == 0),
-        ("10,000 viewers", "the least RAM tried that holds them", "", least, bool(held)),
-        ("overload", "paced viewers' throughput, over the peak", "0.9×", f"{kept:.2f}×", kept >= 0.9),
-        ("overload", "that of 3,000 unpaced ones, likewise", "0.9×", f"{rushed:.2f}×", rushed >= 0.9),
-        ("overload", "peak memory, over `--ram`", "1.25×", f"{resident:.2f}×", resident <= 1.25),
-        ("overload", "stalls and errors afterwards", "0", str(after), after == 0),
+    rows += [
+        [
+            "10,000 viewers",
+            f"stalls and errors with {first.ram_mib} MiB",
+            "0",
+            str(faults),
+            _verdict(faults == 0),
+        ],
+        ["10,000 viewers", "the least RAM tried that holds them", "", least, _verdict(bool(held))],
     ]
-    rows = [[*cells, "met" if is_met else "**missed**"] for *cells, is_met in lines]
-    return aligned([["Workload", "Figure", "Target", "Measured", ""], *[list(map(str, row)) for row in rows]])
+    for what, runs in overloads.items():
+        rows += [[f"overloaded {what}", *cells] for cells in _overload_rows(runs)]
+    return aligned([["Workload", "Figure", "Target", "Measured", ""], *rows])
 
 
-def audiences_as_markdown(audiences: list[Audience]) -> str:
+def _overload_rows(runs: list[Overload]) -> list[list[str]]:
+    if not runs:
+        return [["all", "", "", "**not run**"]]
+    kept = median(it.gbps / it.peak_gbps for it in runs)
+    rushed = median(it.stampede_gbps / it.peak_gbps for it in runs)
+    resident = max(it.resident_mib / it.ram_mib for it in runs)
+    after = sum(it.stalls_and_errors_after for it in runs)
+    return [
+        ["paced viewers' throughput, over the peak", "0.9×", f"{kept:.2f}×", _verdict(kept >= 0.9)],
+        ["that of unpaced ones, likewise", "0.9×", f"{rushed:.2f}×", _verdict(rushed >= 0.9)],
+        ["peak memory, over `--ram`", "1.25×", f"{resident:.2f}×", _verdict(resident <= 1.25)],
+        ["stalls and errors afterwards", "0", str(after), _verdict(after == 0)],
+    ]
+
+
+def crowds_as_markdown(audiences: list[Audience], overloads: Overloads) -> str:
+    def spread(gbps: list[float]) -> str:
+        return f"{median(gbps):.1f} ({min(gbps):.1f}–{max(gbps):.1f})"
+
+    rows = [["Overloaded", "Peak, Gb/s", "Paced, Gb/s", "Unpaced, Gb/s", "Most paced viewers", "Errors"]]
+    for what, runs in overloads.items():
+        if runs:
+            rates = zip(*((it.peak_gbps, it.gbps, it.stampede_gbps) for it in runs), strict=True)
+            counts = max(it.viewers for it in runs), sum(it.errors for it in runs)
+            rows.append([what, *(spread([*it]) for it in rates), *map(str, counts)])
+    return f"{_audiences_as_markdown(audiences)}\n\n{aligned(rows)}"
+
+
+def _audiences_as_markdown(audiences: list[Audience]) -> str:
     rows = [
         [
             "RAM, MiB",

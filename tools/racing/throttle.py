@@ -1,0 +1,41 @@
+"""Makes a fast disk read like a slow one for one server, through a control group. This needs root."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+CGROUPS = Path("/sys/fs/cgroup")
+
+
+class NoThrottleError(Exception):
+    """This machine, or this user, cannot limit a disk."""
+
+
+def _disk_under(directory: Path) -> str:
+    """As MAJOR:MINOR. A limit is for a whole disk, never for a partition."""
+    number = directory.stat().st_dev
+    device = Path(f"/sys/dev/block/{os.major(number)}:{os.minor(number)}").resolve()
+    disk = device.parent if (device / "partition").exists() else device
+    return (disk / "dev").read_text().strip()
+
+
+@contextmanager
+def slow_reads(directory: Path, gbps: float) -> Iterator[Callable[[int], object]]:
+    """Gives a function that puts a process under the limit. The process must end before the block does."""
+    is_v1, rate = (CGROUPS / "blkio").is_dir(), round(gbps * 1e9 / 8)
+    group = (CGROUPS / "blkio" if is_v1 else CGROUPS) / f"forebay-race-{os.getpid()}"
+    try:
+        try:
+            disk = _disk_under(directory)
+            group.mkdir()
+            if is_v1:
+                (group / "blkio.throttle.read_bps_device").write_text(f"{disk} {rate}")
+            else:
+                (group / "io.max").write_text(f"{disk} rbps={rate}")
+        except OSError as error:
+            raise NoThrottleError(f"cannot limit the disk under {directory}: {error}") from error
+        yield lambda pid: (group / "cgroup.procs").write_text(str(pid))
+    finally:
+        if group.exists():
+            group.rmdir()
