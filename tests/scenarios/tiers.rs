@@ -41,19 +41,28 @@ fn cache_status_tells_where_the_first_byte_was() {
 #[test]
 fn the_log_evicts_what_is_old_and_keeps_what_only_ram_has_served() {
     let origin = Origin::of_videos(MIB);
-    // `value` draws its bar from a random sample, and may decline one of these.
-    let settings =
-        "ram.size = '16MiB'\ndisk = [{ path = 'store', size = '32MiB' }]\nadmission.policy = 'lce'";
-    let mut edge = Edge::with(origin.address, settings);
-    edge.store("/popular", MIB);
-    for video in 0..100 {
-        edge.store(&format!("/{video}"), MIB);
-        edge.play("/popular", MIB);
+    for policy in ["value", "lce"] {
+        let sizes = "ram.size = '16MiB'\ndisk = [{ path = 'store', size = '32MiB' }]";
+        let mut edge = Edge::with(origin.address, format!("{sizes}\nadmission.policy = '{policy}'"));
+        edge.store("/popular", MIB);
+        let mut admitted = Vec::new();
+        for target in (0..100).map(|video| format!("/{video}")) {
+            let before = edge.metrics();
+            edge.play(&target, MIB);
+            // `value` draws its bar from a random sample, and may decline one of these.
+            let declined = |metrics: &Metrics| metrics.count("admissions_total declined");
+            if declined(&edge.metrics()) == declined(&before) {
+                wait_until("it is stored", || edge.metrics().written_bytes() >= before.written_bytes() + MIB);
+                admitted.push(target);
+            }
+            edge.play("/popular", MIB);
+        }
+        assert!(admitted.len() > 64, "{policy} turned the log less than twice");
+        edge.restart();
+        let is_hit = |target| edge.play(target, MIB).source().starts_with("hit");
+        assert_eq!(["/popular", admitted.last().unwrap(), "/0"].map(is_hit), [true, true, false], "{policy}");
+        assert_eq!(std::fs::metadata(edge.path("store")).unwrap().len(), 32 * MIB);
     }
-    edge.restart();
-    let is_hit = |target| edge.play(target, MIB).source().starts_with("hit");
-    assert_eq!(["/popular", "/99", "/0"].map(is_hit), [true, true, false]);
-    assert_eq!(std::fs::metadata(edge.path("store")).unwrap().len(), 32 * MIB);
 }
 
 #[test]

@@ -191,7 +191,7 @@ impl Metrics {
         self.sum(series) as u64
     }
 
-    fn written_bytes(&self) -> u64 {
+    pub fn written_bytes(&self) -> u64 {
         self.count("disk_written_bytes_total") - self.count("disk_carried_bytes_total")
     }
 }
