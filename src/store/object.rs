@@ -22,6 +22,11 @@ impl ObjectId {
         static LAST: AtomicU64 = AtomicU64::new(0);
         Self(LAST.fetch_add(1, Relaxed))
     }
+
+    /// A hash that spreads evenly, whichever ids are in use.
+    pub(super) fn spread(self) -> u64 {
+        xxhash_rust::xxh3::xxh3_64(&self.0.to_le_bytes())
+    }
 }
 
 /// Orders what the store does: versions of objects, and writes to the log.

@@ -7,13 +7,11 @@
 //! A large Swap has shards, so that threads seldom wait for one another. Each keeps its own order, and a batch
 //! leaves from the fuller of two that are drawn at random, which keeps them about equally full.
 
-use std::hash::BuildHasher;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use hashlink::DefaultHashBuilder;
 use parking_lot::Mutex;
 use prometheus::IntCounter;
 use tokio::time::{Instant, timeout_at};
@@ -65,7 +63,6 @@ impl Shard {
 pub struct Swap {
     pub pool: Arc<Pool>,
     shards: Box<[Shard]>,
-    hasher: DefaultHashBuilder,
     ahead_bytes: Arc<AtomicUsize>,
     /// Those who wait for a buffer, in order.
     queue: tokio::sync::Mutex<()>,
@@ -81,7 +78,6 @@ impl Swap {
         Ok(Self {
             pool: Pool::new(bytes - max_entries * ENTRY_HEAP_BYTES, PAGE_BYTES)?,
             shards: (0..shards).map(shard).collect(),
-            hasher: DefaultHashBuilder::default(),
             ahead_bytes: Arc::default(),
             queue: tokio::sync::Mutex::new(()),
         })
@@ -186,9 +182,10 @@ impl Swap {
         rand::random_range(0..self.shards.len())
     }
 
-    fn on_shelf<T>(&self, key: Key, change: impl FnOnce(&mut Shelf, Key) -> T) -> T {
-        let hash = self.hasher.hash_one((key.0, key.1.0 / NEIGHBOURS));
-        self.shards[hash as usize % self.shards.len()].change(|shelf| change(shelf, key))
+    /// An object's batches go round the shards, from one that its id picks.
+    fn on_shelf<T>(&self, key @ (object, batch): Key, change: impl FnOnce(&mut Shelf, Key) -> T) -> T {
+        let at = object.spread().wrapping_add(batch.0 / NEIGHBOURS) % self.shards.len() as u64;
+        self.shards[at as usize].change(|shelf| change(shelf, key))
     }
 }
 
@@ -254,7 +251,7 @@ mod tests {
         (0..100).for_each(|batch| add(&swap, object, batch, prefetched(&swap)));
         (100..10 * room).for_each(|batch| add(&swap, object, batch, Standing::Read));
         assert_eq!([count(0..10 * room), count(10 * room - room / 16..10 * room)], [room, room / 16]);
-        assert!(count(9 * room..10 * room) > room * 7 / 10);
+        assert!(count(9 * room..10 * room) > room * 9 / 10);
 
         let spare: Vec<_> = std::iter::from_fn(|| swap.allocate_spare(BATCH)).collect();
         assert_eq!([spare.len() as u64, count(0..100)], [room - 100, 100]);
