@@ -16,7 +16,7 @@ const TURN_WAIT: Duration = Duration::from_secs(10);
 
 /// A fetch that waits for its viewers keeps a connection with full buffers, outside the budget. There is a
 /// place for one such fetch for each so many bytes of Swap.
-const SWAP_BYTES_PER_PLACE: usize = 1 << 20;
+const SWAP_BYTES_PER_PLACE: usize = 2 << 20;
 const MIN_PLACES: usize = 32;
 
 /// Leave to fill one buffer.

@@ -28,8 +28,9 @@ use crate::name::Name;
 use crate::policy::Price;
 use crate::router::Failure;
 
-/// The largest response head, and the most that one connection reads at once.
-const BUFFER_BYTES: usize = 128 << 10;
+/// The largest response head, and the most that one connection reads at once. Half as much costs a fill a sixth
+/// of its speed, and twice as much gains nothing.
+const BUFFER_BYTES: usize = 256 << 10;
 
 const MAX_IDLE_CONNECTIONS: usize = 64;
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
