@@ -23,8 +23,13 @@ fn narrow(sum: f32) -> Counter {
     ((sum.to_bits() + (1 << (DROPPED_BITS - 1))) >> DROPPED_BITS) as Counter
 }
 
+/// One cache line.
+#[derive(Clone)]
+#[repr(align(64))]
+struct Block([Counter; BLOCK]);
+
 pub struct Sketch {
-    blocks: Vec<[Counter; BLOCK]>,
+    blocks: Vec<Block>,
     /// Per unit of time.
     growth: f64,
     /// What an addition of 1 counts for now...
@@ -35,7 +40,7 @@ pub struct Sketch {
 
 impl Sketch {
     pub fn new(counters: usize, half_life: f64) -> Self {
-        let blocks = vec![[0; BLOCK]; counters.div_ceil(BLOCK)];
+        let blocks = vec![Block([0; BLOCK]); counters.div_ceil(BLOCK)];
         Self { blocks, growth: std::f64::consts::LN_2 / half_life, scale: 1.0, steady_sum: 1e-9 }
     }
 
@@ -46,7 +51,7 @@ impl Sketch {
 
     fn sum(&self, key: u64) -> f32 {
         let (block, places) = self.places(key);
-        widen(places.iter().fold(Counter::MAX, |least, &at| least.min(self.blocks[block][at])))
+        widen(places.iter().fold(Counter::MAX, |least, &at| least.min(self.blocks[block].0[at])))
     }
 
     /// How much is added under `key` in a unit of time. Other keys can only make it seem more.
@@ -62,7 +67,7 @@ impl Sketch {
     /// Raises only the counters that would be too low, which keeps other keys' sums from growing with it.
     pub fn add(&mut self, key: u64, amount: f32) {
         let (sum, (block, places)) = (narrow(self.sum(key) + amount * self.scale as f32), self.places(key));
-        let block = &mut self.blocks[block];
+        let block = &mut self.blocks[block].0;
         places.into_iter().for_each(|at| block[at] = block[at].max(sum));
     }
 
@@ -72,7 +77,7 @@ impl Sketch {
         let most = (1u64 << MAX_DOUBLINGS) as f64;
         if self.scale > most {
             (self.scale, self.steady_sum) = (self.scale / most, self.steady_sum / most);
-            for counter in self.blocks.as_flattened_mut() {
+            for counter in self.blocks.iter_mut().flat_map(|block| &mut block.0) {
                 *counter = counter.saturating_sub(MAX_DOUBLINGS << FRACTION_BITS);
             }
         }

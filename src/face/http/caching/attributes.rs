@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use memchr::{memchr, memchr_iter};
 
 /// These describe one message and not the object, so each response gets its own; or they are one viewer's.
 const NOT_STORED: [&str; 5] = ["content-length", "accept-ranges", "age", "set-cookie", "set-cookie2"];
@@ -17,8 +18,10 @@ pub fn encode(status: StatusCode, headers: &HeaderMap) -> Bytes {
 /// The values share the memory of `attributes`.
 pub fn decode(attributes: &Bytes) -> (StatusCode, HeaderMap) {
     let mut headers = HeaderMap::with_capacity(12);
-    for line in attributes.split(|&byte| byte == b'\n') {
-        if let Some(colon) = line.iter().position(|&byte| byte == b':')
+    let mut start = 0;
+    for end in memchr_iter(b'\n', attributes) {
+        let line = &attributes[std::mem::replace(&mut start, end + 1)..end];
+        if let Some(colon) = memchr(b':', line)
             && let Ok(name) = HeaderName::from_bytes(&line[..colon])
             && let Ok(value) = HeaderValue::from_maybe_shared(attributes.slice_ref(&line[colon + 1..]))
         {

@@ -16,6 +16,9 @@ pub const BLOCK_BYTES: usize = 4096;
 
 const CHECKSUM_BYTES: usize = 8;
 
+/// From this length on, the widest vector instructions pay.
+const VECTOR_BYTES: usize = 1024;
+
 /// A store's random number, under which all its hashes are taken. It keeps content that looks like a record,
 /// and what an earlier store left on the device, from passing for this store's own.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -24,9 +27,9 @@ pub struct Seed(pub u64);
 impl Seed {
     /// A seed that also depends on `bytes`.
     pub fn absorb(self, bytes: &[u8]) -> Self {
-        // Both crates compute xxh3. Only `twox-hash` picks vector instructions at run time, which pays for batches.
+        // Both crates compute xxh3. Only `twox-hash` picks vector instructions at run time.
         Self(match bytes.len() {
-            ..BLOCK_BYTES => xxh3_64_with_seed(bytes, self.0),
+            ..VECTOR_BYTES => xxh3_64_with_seed(bytes, self.0),
             _ => XxHash3_64::oneshot_with_seed(self.0, bytes),
         })
     }
@@ -51,6 +54,8 @@ mod tests {
     #[test]
     fn long_inputs_hash_as_xxh3_too() {
         let bytes: Vec<u8> = (0..131_073u32).map(|at| (at % 251) as u8).collect();
-        assert_eq!(Seed(7).absorb(&bytes).0, xxh3_64_with_seed(&bytes, 7));
+        for length in (VECTOR_BYTES..=BLOCK_BYTES).chain([bytes.len()]) {
+            assert_eq!(Seed(7).absorb(&bytes[..length]).0, xxh3_64_with_seed(&bytes[..length], 7));
+        }
     }
 }
