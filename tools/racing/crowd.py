@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -43,8 +43,6 @@ class Audience:
 
 @dataclass(frozen=True)
 class Overload:
-    """Its throughputs leave out what hedged reads bring from the origin."""
-
     peak_gbps: float
     gbps: float
     # Of clients that do not pace themselves, and so cost their own core less.
@@ -58,6 +56,20 @@ class Overload:
 
 # By what is overloaded. Without runs, it could not be measured.
 Overloads = dict[str, list[Overload]]
+
+
+# What `forebay load --json` prints, and the shares of its bytes that the origin and the SSD gave meanwhile.
+Report = dict[str, Any]
+
+
+def _own_gbps(report: Report) -> float:
+    """Without what hedged reads bring from the origin."""
+    return float(report["gbps"] * (1 - report["from_origin"]))
+
+
+def _gbps_from_ssd(report: Report) -> float:
+    """Also without hits in RAM and reads that serve two viewers, which would hide a slower disk."""
+    return min(_own_gbps(report), float(report["gbps"] * report["from_device"]))
 
 
 def _dropped_packets() -> int:
@@ -118,36 +130,37 @@ class Crowd:
         ):
             slow_down(router.pid)
             # Each takes another video, so that no read serves two.
-            overload = self._overload(router, ["--once", f"--connections={VIDEOS}"])
+            overload = self._overload(router, _gbps_from_ssd, "--once", f"--connections={VIDEOS}")
         if overload.peak_gbps > 1.25 * SLOW_SSD_GBPS:
             raise RaceError(f"the limit of {SLOW_SSD_GBPS} Gb/s does not hold the disk back: {overload}")
         return overload
 
     def overload_of_cores(self) -> Overload:
         with self._router(OVERLOAD_RAM_MIB) as router:
-            return self._overload(router, [f"--connections={STAMPEDE_CONNECTIONS}"])
+            return self._overload(router, _own_gbps, f"--connections={STAMPEDE_CONNECTIONS}")
 
-    def _overload(self, router: Server, stampede_flags: list[str]) -> Overload:
-        def offer(gbps: float, seconds: int) -> dict[str, Any]:
+    def _overload(self, router: Server, rate: Callable[[Report], float], *stampede_flags: str) -> Overload:
+        def offer(gbps: float, seconds: int) -> Report:
             arrivals = gbps * 1e9 / 8 / VIDEO_BYTES
             flags = [f"--arrivals={arrivals}", f"--bitrate={OVERLOAD_BITRATE}", f"--duration={seconds}s"]
-            return self._load(router, *flags)
-
-        def own_gbps(report: dict[str, Any]) -> float:
-            return float(report["gbps"] * (1 - report["from_origin"]))
+            report = self._load(router, *flags)
+            # Arrivals are random, so their count may fall short by four standard deviations.
+            if report["viewers"] < arrivals * seconds - 4 * (arrivals * seconds) ** 0.5:
+                raise RaceError(f"the client cannot offer {gbps:.1f} Gb/s: {report['viewers']} viewers came")
+            return report
 
         # Fills RAM, so that the peak has its share of hits there too.
         self._load(router, "--duration=2s")
-        peak = own_gbps(self._load(router, "--duration=5s"))
-        paced = offer(2 * peak, OVERLOAD_SECONDS)
+        peak = self._load(router, "--duration=5s")
+        paced = offer(2 * peak["gbps"], OVERLOAD_SECONDS)
         time.sleep(1)
         stampede = self._load(router, *stampede_flags, "--duration=8s")
         time.sleep(1)
-        after = offer(peak / 4, 5)
+        after = offer(peak["gbps"] / 4, 5)
         return Overload(
-            peak,
-            own_gbps(paced),
-            own_gbps(stampede),
+            rate(peak),
+            rate(paced),
+            rate(stampede),
             paced["peak_viewers"],
             paced["errors"] + stampede["errors"],
             OVERLOAD_RAM_MIB,
@@ -161,11 +174,17 @@ class Crowd:
         with servers.forebay(setup) as router:
             yield router
 
-    def _load(self, router: Server, *flags: str) -> dict[str, Any]:
+    def _load(self, router: Server, *flags: str) -> Report:
         command = [servers.FOREBAY, "load", f"http://127.0.0.1:{router.port}", f"--catalog={VIDEOS}"]
-        fetched = servers.synthetic_bytes(self.origin)
+        fetched, read = servers.synthetic_bytes(self.origin), router.device_read_bytes()
         command += ["--zipf=0", "--workers=1", "--json", *flags]
         report = json.loads(output_of(self.client_core, command, may_fail=True))
         if report["wrong_responses"]:
             raise RaceError(f"forebay sent wrong bytes: {report['error_messages']}")
-        return {**report, "from_origin": (servers.synthetic_bytes(self.origin) - fetched) / report["bytes"]}
+        if not report["bytes"]:
+            raise RaceError(f"forebay sent nothing: {report['error_messages']}")
+        return {
+            **report,
+            "from_origin": (servers.synthetic_bytes(self.origin) - fetched) / report["bytes"],
+            "from_device": (router.device_read_bytes() - read) / report["bytes"],
+        }

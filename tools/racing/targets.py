@@ -84,11 +84,12 @@ def _overload_rows(runs: list[Overload]) -> list[list[str]]:
     kept = median(it.gbps / it.peak_gbps for it in runs)
     rushed = median(it.stampede_gbps / it.peak_gbps for it in runs)
     resident = max(it.resident_mib / it.ram_mib for it in runs)
-    after = sum(it.stalls_and_errors_after for it in runs)
+    errors, after = sum(it.errors for it in runs), sum(it.stalls_and_errors_after for it in runs)
     return [
         ["paced viewers' throughput, over the peak", "0.9×", f"{kept:.2f}×", _verdict(kept >= 0.9)],
         ["that of unpaced ones, likewise", "0.9×", f"{rushed:.2f}×", _verdict(rushed >= 0.9)],
         ["peak memory, over `--ram`", "1.25×", f"{resident:.2f}×", _verdict(resident <= 1.25)],
+        ["errors meanwhile", "0", str(errors), _verdict(errors == 0)],
         ["stalls and errors afterwards", "0", str(after), _verdict(after == 0)],
     ]
 
@@ -97,12 +98,11 @@ def crowds_as_markdown(audiences: list[Audience], overloads: Overloads) -> str:
     def spread(gbps: list[float]) -> str:
         return f"{median(gbps):.1f} ({min(gbps):.1f}–{max(gbps):.1f})"
 
-    rows = [["Overloaded", "Peak, Gb/s", "Paced, Gb/s", "Unpaced, Gb/s", "Most paced viewers", "Errors"]]
+    rows = [["Overloaded", "Peak, Gb/s", "Paced, Gb/s", "Unpaced, Gb/s", "Most paced viewers"]]
     for what, runs in overloads.items():
         if runs:
             rates = zip(*((it.peak_gbps, it.gbps, it.stampede_gbps) for it in runs), strict=True)
-            counts = max(it.viewers for it in runs), sum(it.errors for it in runs)
-            rows.append([what, *(spread([*it]) for it in rates), *map(str, counts)])
+            rows.append([what, *(spread([*it]) for it in rates), str(max(it.viewers for it in runs))])
     return f"{_audiences_as_markdown(audiences)}\n\n{aligned(rows)}"
 
 

@@ -21,21 +21,32 @@ def _disk_under(directory: Path) -> str:
 
 
 @contextmanager
-def slow_reads(directory: Path, gbps: float) -> Iterator[Callable[[int], object]]:
+def _refusals(directory: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise NoThrottleError(f"cannot limit the disk under {directory}: {error}") from error
+
+
+@contextmanager
+def slow_reads(directory: Path, gbps: float) -> Iterator[Callable[[int], None]]:
     """Gives a function that puts a process under the limit. The process must end before the block does."""
     is_v1, rate = (CGROUPS / "blkio").is_dir(), round(gbps * 1e9 / 8)
     group = (CGROUPS / "blkio" if is_v1 else CGROUPS) / f"forebay-race-{os.getpid()}"
+
+    def slow_down(pid: int) -> None:
+        with _refusals(directory):
+            (group / "cgroup.procs").write_text(str(pid))
+
     try:
-        try:
+        with _refusals(directory):
             disk = _disk_under(directory)
             group.mkdir()
             if is_v1:
                 (group / "blkio.throttle.read_bps_device").write_text(f"{disk} {rate}")
             else:
                 (group / "io.max").write_text(f"{disk} rbps={rate}")
-        except OSError as error:
-            raise NoThrottleError(f"cannot limit the disk under {directory}: {error}") from error
-        yield lambda pid: (group / "cgroup.procs").write_text(str(pid))
+        yield slow_down
     finally:
         if group.exists():
             group.rmdir()
