@@ -7,11 +7,11 @@ use std::sync::Arc;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 
-use super::Router;
 use super::flight::Flight;
 use super::hedge::Fallback;
 use super::link::Failure;
 use super::pit::{Flights, PendingFlight};
+use super::{Router, landing};
 use crate::metrics::Prefetched;
 use crate::name::{BatchNo, Span};
 use crate::store::{BUFFER_WAIT, BufferMut, Object, Standing, Store, Stored};
@@ -108,7 +108,7 @@ impl DiskRead {
             }
             match bytes {
                 _ if link_was_first => {}
-                Some(bytes) => flight.land(store, object, first + at, bytes, standing),
+                Some(bytes) => landing::deliver(store, flight, object, first + at, bytes, standing),
                 None => _ = flight.complete_batch(span.end, None),
             }
         }

@@ -10,12 +10,12 @@ use bytes::{Buf, Bytes};
 use futures_util::StreamExt;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::Router;
 use super::flight::Source;
 use super::intake::Turn;
 use super::link::{Ask, Content, Failure, LinkId, Native, Purpose, Reply};
 use super::pit::PendingFlight;
 use super::strategy::Way;
+use super::{Router, landing};
 use crate::name::{BatchNo, Geometry, Offset, Span};
 use crate::store::{Ahead, Buffer, BufferMut, Object, Reservation, Standing, Writer};
 
@@ -270,7 +270,8 @@ impl Fetch {
         let demand = flight.demand();
         let ahead =
             filling.ahead.filter(|_| demand.readers > 0 && demand.furthest < store.geometry.start_of(batch));
-        flight.land(store, &self.object, batch, bytes, ahead.map_or(Standing::Read, Standing::Fetched));
+        let standing = ahead.map_or(Standing::Read, Standing::Fetched);
+        landing::deliver(store, flight, &self.object, batch, bytes, standing);
     }
 
     /// The body of an object of unknown length has ended.

@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
 use super::link::Failure;
-use crate::name::{BatchNo, Offset, Span};
-use crate::store::{Buffer, Object, Standing, Store};
+use crate::name::{Offset, Span};
+use crate::store::Buffer;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Source {
@@ -86,17 +86,6 @@ impl Flight {
         let mut state = self.state.lock();
         state.answer_from(&so_far);
         state.arrived = Some(so_far);
-    }
-
-    /// Takes the first pending batch, which is whole, into RAM and to its waiters.
-    pub fn land(&self, store: &Store, object: &Object, batch: BatchNo, bytes: Buffer, standing: Standing) {
-        let is_ahead = !matches!(standing, Standing::Read);
-        store.land(object, batch, bytes.clone(), standing);
-        let end = store.geometry.span_of(batch, object.length()).end;
-        // A viewer may have come since the standing was chosen. It gets the batch from here, and not from Swap.
-        if self.complete_batch(end, Some(&bytes)) && is_ahead {
-            store.swap.get(object.id, batch);
-        }
     }
 
     /// The first pending batch, which ends at `end`, is in Swap now; or, without `bytes`, it will not come.
@@ -206,9 +195,7 @@ mod tests {
     use tokio::sync::oneshot::error::TryRecvError;
 
     use super::*;
-    use crate::name::Geometry;
     use crate::store::Pool;
-    use crate::store::rig::Rig;
 
     fn bytes(wait: &mut Wait) -> Result<Vec<u8>, TryRecvError> {
         wait.try_recv().map(|answer| answer.unwrap().to_vec())
@@ -237,23 +224,6 @@ mod tests {
         assert_eq!(bytes(&mut next_batch), Err(TryRecvError::Closed));
         flight.end(Some(&Failure::Broken));
         assert_eq!(last.try_recv().unwrap().err(), Some(Failure::Broken));
-    }
-
-    #[tokio::test]
-    async fn a_batch_that_goes_straight_to_a_waiter_does_not_stay_unread() {
-        let geometry = Geometry { chunk_bytes: 4, batch_bytes: 4, start_bytes: 4 };
-        let (store, _) = Rig { disks: Vec::new(), geometry, disk_bytes: 1, index_bytes: 0 }.start().await;
-        let (object, flight) = (Object::named("/a"), Flight::new(Source::Disk, Span::new(0, 8), Offset(0)));
-        object.set_length(8);
-        let mut wait = Stake::new(&flight).wait_for(Offset(0));
-        for (batch, unread_bytes) in [(0, 0), (1, 4)] {
-            let mut buffer = store.swap.allocate_spare(4).unwrap();
-            buffer.append(b"abcd");
-            let standing = Standing::Fetched(store.swap.allow_ahead(4, 1).unwrap());
-            flight.land(&store, &object, BatchNo(batch), buffer.share(), standing);
-            assert_eq!(store.swap.read_ahead_bytes(), unread_bytes);
-        }
-        assert_eq!(bytes(&mut wait), Ok(b"abcd".to_vec()));
     }
 
     #[test]

@@ -14,6 +14,7 @@ mod health;
 mod hedge;
 mod intake;
 mod interests;
+mod landing;
 mod link;
 mod lookup;
 mod packs;

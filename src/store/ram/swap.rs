@@ -1,11 +1,12 @@
 //! Swap: batches on their way to viewers or to the SSD.
 //!
-//! Batches that were read leave in LRU order. One that was brought ahead of its viewer outlives them all,
-//! and only a viewer that needs a buffer now can push it out. The further a batch is ahead of its
-//! viewer, the more of Swap must be free for it, so under pressure the deepest read-ahead shrinks first.
+//! Batches that were read leave in about LRU order. One that was brought ahead of its viewer outlives them
+//! all, and only a viewer that needs a buffer now can push it out. The further a batch is ahead of its viewer,
+//! the more of Swap must be free for it, so under pressure the deepest read-ahead shrinks first.
 //!
 //! A large Swap has shards, so that threads seldom wait for one another. Each keeps its own order, and a batch
-//! leaves from the fuller of two that are drawn at random, which keeps them about equally full.
+//! leaves from the fuller of two that are drawn at random, which keeps them about equally full. `Lru` would
+//! give an exact order, but needs one lock for all changes, and Swap changes with each batch that it serves.
 
 use std::io;
 use std::sync::Arc;
@@ -109,6 +110,11 @@ impl Swap {
 
     pub fn insert(&self, object: ObjectId, batch: BatchNo, buffer: Buffer, standing: Standing) {
         self.on_shelf((object, batch), |shelf, key| shelf.insert(key, buffer, standing));
+    }
+
+    /// A viewer has got this batch by another way.
+    pub fn mark_read(&self, object: ObjectId, batch: BatchNo) {
+        self.on_shelf((object, batch), |shelf, key| shelf.release(key, Prefetched::Used));
     }
 
     /// The viewer for whom this batch was brought has left.
