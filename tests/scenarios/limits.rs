@@ -9,6 +9,22 @@ const SETTINGS: &str = "ram.size = '64MiB'\ndisk = [{ path = 'store', size = '25
 /// As in `docs/http.md`.
 const PROGRAM_BYTES: u64 = 64 * MIB;
 const CONNECTION_BYTES: u64 = 80 * KIB;
+const LINK_BYTES: u64 = 48 * MIB;
+const ORIGIN_CONNECTION_BYTES: u64 = 128 * KIB;
+
+fn allow_many_descriptors() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let most = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }).unwrap();
+}
+
+/// For `viewers` who each have a connection to the origin.
+#[track_caller]
+fn assert_memory_is_as_stated(edge: &Edge, viewers: u64) {
+    let (peak, fixed) = (edge.process.peak_resident_bytes(), RAM_BYTES + PROGRAM_BYTES + LINK_BYTES);
+    let stated = fixed + viewers * (CONNECTION_BYTES + ORIGIN_CONNECTION_BYTES);
+    assert!(peak <= stated, "{} MiB are used, and {} MiB stated", peak / MIB, stated / MIB);
+}
 
 fn others_are_served_beside_stalled_viewers_of(target: impl Fn(u64) -> String) {
     let (_origin, address) = synthetic_origin("--size 8MiB --workers 1");
@@ -33,14 +49,36 @@ fn others_are_served_beside_stalled_viewers_of(target: impl Fn(u64) -> String) {
 
 #[test]
 fn five_thousand_viewers_stall_on_a_few_videos_and_then_on_one_each() {
-    let most = rustix::process::getrlimit(rustix::process::Resource::Nofile).maximum;
-    rustix::process::setrlimit(
-        rustix::process::Resource::Nofile,
-        rustix::process::Rlimit { current: most, maximum: most },
-    )
-    .unwrap();
+    allow_many_descriptors();
     others_are_served_beside_stalled_viewers_of(|nth| format!("/videos/{}", nth % 10));
     others_are_served_beside_stalled_viewers_of(|nth| format!("/videos/{nth}"));
+}
+
+#[test]
+fn a_thousand_fast_viewers_miss_at_once() {
+    let (_origin, address) = synthetic_origin("--size 1MiB --workers 1");
+    let edge = Edge::with(address, SETTINGS);
+    output_of(&mut forebay(&format!(
+        "load http://{} --catalog 1000 --once --connections 1000",
+        edge.address
+    )))
+    .unwrap();
+    assert_memory_is_as_stated(&edge, 1000);
+}
+
+#[test]
+fn viewers_stall_in_responses_that_cannot_be_resumed() {
+    allow_many_descriptors();
+    let origin = Origin::new(|_| Video::new("a", 8 * MIB).answer_whole().without("ETag"));
+    let edge = Edge::with(origin.address, SETTINGS);
+    let stall = |video| {
+        let mut viewer = Viewer::with_a_narrow_window(edge.address, &format!("/{video}"));
+        viewer.watch(MIB);
+        viewer
+    };
+    let mut stalled: Vec<_> = (0..300).map(stall).collect();
+    assert_memory_is_as_stated(&edge, 300);
+    assert!(stalled[299].finish().is_complete);
 }
 
 #[test]

@@ -20,6 +20,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, Sleep};
 
 use super::connector::{Connector, root_cause};
+use super::ration::Rationing;
 use crate::config::{HttpLink, Invalid, LinkPrice};
 use crate::face::http::wire::tls;
 use crate::face::http::{headers, price_tag};
@@ -67,16 +68,17 @@ impl Meter {
     }
 }
 
-type Pool = legacy::Client<HttpsConnector<Connector>, RequestBody>;
+type Connections = Rationing<HttpsConnector<Connector>>;
+type Pool = legacy::Client<Connections, RequestBody>;
 
 pub struct Client {
-    connector: HttpsConnector<Connector>,
+    connector: Connections,
     /// And when it was made.
     pool: Mutex<(Pool, Instant)>,
     meter: Arc<Meter>,
 }
 
-fn new_pool(connector: &HttpsConnector<Connector>) -> (Pool, Instant) {
+fn new_pool(connector: &Connections) -> (Pool, Instant) {
     let pool = legacy::Client::builder(TokioExecutor::new())
         .pool_timer(TokioTimer::new())
         .pool_idle_timeout(IDLE_TIMEOUT)
@@ -97,7 +99,8 @@ impl Client {
                 .map_err(|_| Invalid::new("server_name", format!("expected a host, found {name:?}")))?;
             builder = builder.with_server_name_resolver(FixedServerNameResolver::new(name));
         }
-        let connector = builder.enable_http1().wrap_connector(Connector::new(link.connect_timeout.0));
+        let connector =
+            Rationing::new(builder.enable_http1().wrap_connector(Connector::new(link.connect_timeout.0)));
         let meter = Arc::new(Meter { link, metrics, last_logged: Mutex::new(None), untagged: Once::new() });
         Ok(Self { pool: Mutex::new(new_pool(&connector)), connector, meter })
     }

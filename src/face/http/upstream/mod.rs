@@ -5,6 +5,7 @@
 
 mod client;
 mod connector;
+mod ration;
 mod reading;
 
 use std::any::Any;
