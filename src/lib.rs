@@ -30,11 +30,6 @@ mod name;
 mod packet;
 mod table;
 
-/// A request makes a few dozen small allocations, and a fetch a large one for each read. It is set here, so that
-/// `benches` have it too.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 /// What `benches` measure.
 #[doc(hidden)]
 pub mod internals {
