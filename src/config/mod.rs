@@ -2,26 +2,29 @@
 
 mod addresses;
 mod invalid;
+mod links;
 mod memory_bound;
 mod ndn;
 mod network;
 mod reload;
-mod routing;
+mod routes;
 mod serde_text;
 mod settings;
 mod sources;
 pub mod text;
 pub mod units;
 mod validate;
-mod validate_routing;
+mod validate_links;
+mod validate_routes;
 mod values;
 
 pub use addresses::{Address, HttpUrl, LinkUrl, NdnAddress, Network};
 pub use invalid::Invalid;
+pub use links::{HttpLink, LinkSettings};
 pub use memory_bound::MemoryBound;
 pub use ndn::NdnSettings;
 pub use network::{NetworkMode, NetworkSettings};
-pub use routing::{HttpLink, LinkSettings, RouteSettings};
+pub use routes::RouteSettings;
 pub use settings::{
     AccessLogSettings, AdminSettings, AdmissionSettings, CertificateSettings, DiskSettings, EngineChoice,
     FirstChunk, HedgeSettings, HttpSettings, LogFormat, PolicyName, Settings,

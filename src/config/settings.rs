@@ -8,9 +8,10 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::addresses::{Address, Network};
+use super::links::LinkSettings;
 use super::ndn::NdnSettings;
 use super::network::{BillSettings, NetworkSettings};
-use super::routing::{LinkSettings, RouteSettings};
+use super::routes::RouteSettings;
 use super::serde_text::{choice, one_or_many};
 use super::units::MAX_WORKERS;
 use super::values::{Amount, Count, PriceShare, Secret, Share, Size, Switch, Wait};

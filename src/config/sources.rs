@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use config::{Config, ConfigError, File, FileFormat};
 
 use super::invalid::Invalid;
+use super::links::LinkSettings;
 use super::reload::Reload;
-use super::routing::LinkSettings;
 use super::settings::Settings;
 use super::{text, validate};
 

@@ -17,7 +17,8 @@ pub fn complete_and_check(settings: &mut Settings) -> Result<(), Invalid> {
     check_disks(settings)?;
     check_network(settings)?;
     check_price_shares(settings)?;
-    super::validate_routing::complete_and_check(settings)
+    super::validate_links::check(settings)?;
+    super::validate_routes::complete_and_check(settings)
 }
 
 fn check_listeners(settings: &Settings) -> Result<(), Invalid> {

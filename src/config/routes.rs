@@ -1,88 +1,14 @@
-//! The settings of links and routes, with their defaults.
+//! The settings of routes, with their defaults.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::addresses::{HttpUrl, LinkUrl, NdnPrefix};
+use super::addresses::NdnPrefix;
 use super::serde_text::one_or_many;
-use super::values::{Amount, Bitrate, Count, Lifetime, LinkPrice, Secret, Wait};
+use super::values::{Amount, Bitrate, Count, Lifetime, Secret};
 use crate::packet::{NameBuf, NameRef};
-
-#[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
-#[serde(deny_unknown_fields)]
-pub struct LinkSettings<Url = LinkUrl> {
-    #[serde(default = "default_name")]
-    pub name: String,
-    pub url: Url,
-    #[serde(default = "default_price")]
-    pub price: LinkPrice,
-    #[serde(default = "Wait::seconds::<5>")]
-    pub connect_timeout: Wait,
-    #[serde(default = "Wait::seconds::<60>")]
-    pub read_timeout: Wait,
-    #[serde(default = "Wait::seconds::<30>")]
-    pub connection_lifetime: Wait,
-    #[serde(default = "default_max_pending")]
-    pub max_pending: Count<1, 1_000_000>,
-    pub ca: Option<PathBuf>,
-    pub server_name: Option<String>,
-}
-
-pub type HttpLink = LinkSettings<HttpUrl>;
-
-impl<Url> LinkSettings<Url> {
-    /// The link that `--origin` configures.
-    pub fn origin(url: Url) -> Self {
-        Self {
-            name: default_name(),
-            url,
-            price: default_price(),
-            connect_timeout: Wait::seconds::<5>(),
-            read_timeout: Wait::seconds::<60>(),
-            connection_lifetime: Wait::seconds::<30>(),
-            max_pending: default_max_pending(),
-            ca: None,
-            server_name: None,
-        }
-    }
-}
-
-impl LinkSettings {
-    pub fn is_ndn(&self) -> bool {
-        matches!(self.url, LinkUrl::Ndn(_))
-    }
-
-    pub fn as_http(&self) -> Option<HttpLink> {
-        let LinkUrl::Http(url) = self.url.clone() else { return None };
-        let link = self.clone();
-        Some(HttpLink {
-            url,
-            name: link.name,
-            price: link.price,
-            connect_timeout: link.connect_timeout,
-            read_timeout: link.read_timeout,
-            connection_lifetime: link.connection_lifetime,
-            max_pending: link.max_pending,
-            ca: link.ca,
-            server_name: link.server_name,
-        })
-    }
-}
-
-fn default_name() -> String {
-    "origin".into()
-}
-
-fn default_price() -> LinkPrice {
-    LinkPrice::Fixed(LinkPrice::DEFAULT)
-}
-
-fn default_max_pending() -> Count<1, 1_000_000> {
-    Count(10_000)
-}
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]

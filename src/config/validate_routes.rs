@@ -1,4 +1,4 @@
-//! Validates links and routes.
+//! Validates routes.
 
 use std::collections::HashSet;
 
@@ -6,8 +6,7 @@ use http::uri::Authority;
 use http::{HeaderName, HeaderValue};
 
 use super::invalid::{Invalid, require};
-use super::ndn::NdnSettings;
-use super::routing::RouteSettings;
+use super::routes::RouteSettings;
 use super::settings::Settings;
 use super::values::MIN_KEY_BYTES;
 use crate::packet::NameBuf;
@@ -25,7 +24,7 @@ const RESERVED_HEADERS: [&str; 9] = [
     "upgrade",
 ];
 
-/// Fills in the default route and each route's links, then checks all links and routes.
+/// Fills in the default route and each route's links, then checks all routes.
 pub fn complete_and_check(settings: &mut Settings) -> Result<(), Invalid> {
     if settings.routes.is_empty() && !settings.links.is_empty() {
         settings.routes.push(RouteSettings::default());
@@ -43,7 +42,6 @@ pub fn complete_and_check(settings: &mut Settings) -> Result<(), Invalid> {
             *site = site.trim_end_matches('/').to_ascii_lowercase();
         }
     }
-    check_links(settings)?;
     let mut taken = HashSet::new();
     for (at, route) in settings.routes.iter().enumerate() {
         let key = |key: &str| format!("route[{at}].{key}");
@@ -60,31 +58,6 @@ pub fn complete_and_check(settings: &mut Settings) -> Result<(), Invalid> {
         }
         check_rules(route, &key)?;
         check_ndn(settings, at, &key)?;
-    }
-    Ok(())
-}
-
-fn check_links(settings: &Settings) -> Result<(), Invalid> {
-    for (at, link) in settings.links.iter().enumerate() {
-        let key = format!("link[{at}].name");
-        let name = &link.name;
-        let is_plain = !name.is_empty() && name.trim() == name && !name.contains(char::is_control);
-        require!(is_plain, &key, "a name such as \"transit\", found {name:?}");
-        let is_new = settings.links[..at].iter().all(|earlier| earlier.name != *name);
-        require!(is_new, &key, "a name of its own, found {name:?} twice");
-        let needs_tls = link.ca.is_some() || link.server_name.is_some();
-        require!(
-            link.as_http().is_some_and(|link| link.url.is_https) || !needs_tls,
-            format!("link[{at}].url"),
-            "an https:// URL to go with ca or server_name"
-        );
-        require!(
-            settings.ndn.is_on() || !link.is_ndn(),
-            "ndn.listen",
-            "an address to go with the NDN link {name:?}"
-        );
-        let is_taken = settings.ndn.is_on() && name == NdnSettings::LINK;
-        require!(!is_taken, &key, "another name: metrics use this one for NDN's producers");
     }
     Ok(())
 }
