@@ -107,46 +107,9 @@ impl Server {
 
     /// The site is uploaded to a bucket that anyone may read.
     pub fn minio(site: &Site) -> Self {
-        let server = Self::start("MinIO", false, |address, own| {
-            let path = format!("{CHECKOUT}/target/minio/bin:{}", std::env::var("PATH").unwrap_or_default());
-            let mut command = Command::new("minio");
-            command.args(["server", "data", "--address", &address.to_string()]);
-            command.env_clear().env("PATH", path).env("HOME", own.path());
-            command.envs([("MINIO_ROOT_USER", "tester"), ("MINIO_ROOT_PASSWORD", "not-a-secret")]);
-            command
-                .envs(["MINIO_UPDATE", "MINIO_BROWSER", "MINIO_CALLHOME_ENABLE"].map(|name| (name, "off")));
-            command
-        });
-        let put = |target: &str, arguments: &[&str]| {
-            let mut curl = Command::new("curl");
-            curl.args(["-q", "-fsS", "--noproxy", "*", "-X", "PUT", "--user", "tester:not-a-secret"]);
-            curl.args([
-                "--aws-sigv4",
-                "aws:amz:us-east-1:s3",
-                "-H",
-                "x-amz-content-sha256: UNSIGNED-PAYLOAD",
-            ]);
-            output_of(
-                curl.args(arguments)
-                    .arg(format!("http://{}{target}", server.address))
-                    .current_dir(site.path()),
-            )
-        };
-        wait_until("MinIO makes the bucket", || put(&format!("/{BUCKET}"), &[]).is_ok());
-        let policy = serde_json::json!({
-            "Version": "2012-10-17",
-            "Statement": [{
-                "Effect": "Allow",
-                "Principal": "*",
-                "Action": "s3:GetObject",
-                "Resource": format!("arn:aws:s3:::{BUCKET}/*"),
-            }],
-        });
-        put(&format!("/{BUCKET}?policy="), &["--json", &policy.to_string()]).unwrap();
-        for (path, _) in &site.files {
-            put(path, &["-H", "Cache-Control: max-age=3600", "-T", &format!(".{path}")]).unwrap();
-        }
-        server
+        let minio = Minio::with_bucket(BUCKET, &site.path().join(BUCKET));
+        minio.make_public(BUCKET);
+        Self { name: "MinIO", address: minio.address, compresses: false, _running: Box::new(minio) }
     }
 
     /// `command` is given the address, and the directory in which the server will run.
