@@ -15,6 +15,7 @@ pub struct LinkSettings<Url = LinkUrl> {
     pub url: Url,
     #[serde(default = "default_price")]
     pub price: LinkPrice,
+    pub weight: Option<Count<1, 1_000_000>>,
     #[serde(default = "Wait::seconds::<5>")]
     pub connect_timeout: Wait,
     #[serde(default = "Wait::seconds::<60>")]
@@ -36,6 +37,7 @@ impl<Url> LinkSettings<Url> {
             name: default_name(),
             url,
             price: default_price(),
+            weight: None,
             connect_timeout: Wait::seconds::<5>(),
             read_timeout: Wait::seconds::<60>(),
             connection_lifetime: Wait::seconds::<30>(),
@@ -58,6 +60,7 @@ impl LinkSettings {
             url,
             name: link.name,
             price: link.price,
+            weight: link.weight,
             connect_timeout: link.connect_timeout,
             read_timeout: link.read_timeout,
             connection_lifetime: link.connection_lifetime,

@@ -23,6 +23,12 @@ pub fn check(settings: &Settings) -> Result<(), Invalid> {
             "ndn.listen",
             "an address to go with the NDN link {name:?}"
         );
+        require!(
+            !link.is_ndn() || link.weight.is_none(),
+            format!("link[{at}].url"),
+            "an http:// or https:// URL to go with weight, found \"{}\"",
+            link.url
+        );
         let is_taken = settings.ndn.is_on() && name == NdnSettings::LINK;
         require!(!is_taken, &key, "another name: metrics use this one for NDN's producers");
     }

@@ -83,9 +83,9 @@ impl Pass<'_> {
             let upstream = request.origin_clients.link(link);
             async { upstream?.client.send(method.clone(), target, headers.clone()).await }
         };
-        let route = request.target.route.id;
+        let (route, name) = (request.target.route.id, &request.target.name);
         let retry = if method.is_safe() { RetryPolicy::FAIL_OVER } else { RetryPolicy::ONE_LINK };
-        let (response, link) = router.links.try_in_order(route, retry, send, has_failed).await?;
+        let (response, link) = router.links.try_in_order(route, name, retry, send, has_failed).await?;
         if method == Method::GET {
             request.origin_clients.link(link)?.measure(response).await
         } else {
@@ -104,8 +104,9 @@ impl Pass<'_> {
             });
             async { upload.ok_or(Failure::Broken)?.await }
         };
-        let route = request.target.route.id;
-        let (response, _) = router.links.try_in_order(route, RetryPolicy::ONE_LINK, send, has_failed).await?;
+        let (route, name) = (request.target.route.id, &request.target.name);
+        let (response, _) =
+            router.links.try_in_order(route, name, RetryPolicy::ONE_LINK, send, has_failed).await?;
         Ok(response)
     }
 

@@ -6,6 +6,7 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use super::health::Health;
+use super::rendezvous;
 use crate::config::{LinkPrice, LinkSettings};
 use crate::metrics::Metrics;
 use crate::object::Price;
@@ -42,6 +43,12 @@ impl Link {
 
     pub fn price(&self) -> Price {
         *self.price.lock()
+    }
+
+    /// How strongly the link attracts `title`, among the links that share the load with it.
+    pub fn score(&self, title: &[u8]) -> f64 {
+        let weight = self.settings.weight.map_or(0, |weight| weight.0);
+        rendezvous::weighted_score(&self.settings.name, weight, title)
     }
 
     /// Records the price of an answer that came over this link.

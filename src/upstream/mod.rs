@@ -7,6 +7,7 @@ mod fib;
 mod health;
 mod link;
 mod origin;
+pub mod rendezvous;
 mod strategy;
 
 pub use body::{Body, BodySource};

@@ -1,5 +1,7 @@
 //! The forwarding strategy: a request goes over the cheapest healthy link of its route, and over the next if that fails.
+//! Among links of equal price that have a weight, the title decides which comes first.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,9 +12,10 @@ use super::fib::RouteId;
 use super::health::Health;
 use super::link::{Link, LinkId};
 use super::origin::{FetchRequest, Reply, Upstream};
+use super::rendezvous;
 use crate::config::{LinkSettings, RouteSettings, Settings};
 use crate::metrics::Metrics;
-use crate::object::{Failure, Price};
+use crate::object::{Failure, Name, Price};
 
 /// The most links that one request tries.
 const MAX_ATTEMPTS: usize = 3;
@@ -26,6 +29,9 @@ const FAILED_RESUME_MEMORY: Duration = Duration::from_secs(3600);
 struct Route {
     /// The route's HTTP links, the cheapest first. Links with price tags count as free, and equals stay in order.
     links: Vec<LinkId>,
+    /// The parts of `links` that share the load by weight. Each lies where its first link would.
+    weighted: Vec<Range<usize>>,
+    title_depth: Option<usize>,
     /// When a request for more of a known version last failed to bring that version.
     failed_to_resume: Mutex<Option<Instant>>,
 }
@@ -35,7 +41,28 @@ impl Route {
         let named = route.links.iter().filter_map(|name| all.iter().position(|link| link.name == *name));
         let mut links: Vec<_> = named.filter(|&at| !all[at].is_ndn()).map(LinkId).collect();
         links.sort_by(|a, b| all[a.0].price.paid().total_cmp(&all[b.0].price.paid()));
-        Self { links, failed_to_resume: Mutex::default() }
+        let (mut weighted, mut start) = (Vec::new(), 0);
+        let has_weight = |link: &LinkId| all[link.0].weight.is_some();
+        for equals in links.chunk_by_mut(|a, b| all[a.0].price.paid() == all[b.0].price.paid()) {
+            if let Some(first) = equals.iter().position(has_weight) {
+                equals[first..].sort_by_key(|link| !has_weight(link));
+                let count = equals.iter().filter(|link| has_weight(link)).count();
+                weighted.push(start + first..start + first + count);
+            }
+            start += equals.len();
+        }
+        let title_depth = route.title_depth.map(|depth| depth.0);
+        Self { links, weighted, title_depth, failed_to_resume: Mutex::default() }
+    }
+
+    /// The order in which the links are tried for `name` while all are up.
+    fn order_for(&self, name: &Name, all: &[Link]) -> Vec<LinkId> {
+        let mut order = self.links.clone();
+        for part in &self.weighted {
+            let title = rendezvous::title_of(name.base(), self.title_depth);
+            order[part.clone()].sort_by(|a, b| all[b.0].score(title).total_cmp(&all[a.0].score(title)));
+        }
+        order
     }
 }
 
@@ -87,7 +114,7 @@ impl Links {
             return Ok((reply, other_routers));
         }
         let send = |link| upstream.origin.fetch(link, request);
-        let (reply, link) = self.try_in_order(upstream.route, retry, send, is_error).await?;
+        let (reply, link) = self.try_in_order(upstream.route, request.name, retry, send, is_error).await?;
         if let Reply::Content(content) = &reply {
             self.links[link.0].record_price(content.metadata.price);
         }
@@ -121,11 +148,12 @@ impl Links {
     pub async fn try_in_order<T, Sending: Future<Output = Result<T, Failure>>>(
         &self,
         route: RouteId,
+        name: &Name,
         retry: RetryPolicy,
         mut send: impl FnMut(LinkId) -> Sending,
         is_error: impl Fn(&T) -> bool,
     ) -> Result<(T, LinkId), Failure> {
-        let mut order = self.routes[route.0].links.clone();
+        let mut order = self.routes[route.0].order_for(name, &self.links);
         order.sort_by_cached_key(|&id| (!self.links[id.0].health.is_worth_trying(), Some(id) == retry.avoid));
         order.truncate(if retry.may_fail_over { MAX_ATTEMPTS } else { 1 });
 
@@ -192,5 +220,45 @@ impl Links {
 
     fn links_of(&self, route: RouteId) -> impl Iterator<Item = &Link> {
         self.routes[route.0].links.iter().map(|id| &self.links[id.0])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// For each of 6,000 titles, the order of links that are named `a`, `b` and so on, and have these keys.
+    fn orders(keys: &[&str]) -> Vec<String> {
+        let names = || (b'a'..).map(char::from).take(keys.len());
+        let link =
+            |(name, keys)| toml::from_str(&format!("name = '{name}'\nurl = 'http://o'\n{keys}")).unwrap();
+        let settings = Settings {
+            links: names().zip(keys).map(link).collect(),
+            routes: vec![RouteSettings { links: names().map(String::from).collect(), ..Default::default() }],
+            ..Default::default()
+        };
+        let Links { links, routes } = Links::new(&settings, None, &Metrics::new(&[]).unwrap());
+        let order =
+            |title| routes[0].order_for(&Name::new(format!("/{title}/1.ts").as_bytes()).unwrap(), &links);
+        (0..6000).map(|title| order(title).iter().map(|id| char::from(b'a' + id.0 as u8)).collect()).collect()
+    }
+
+    #[test]
+    fn titles_go_by_weight_and_so_do_those_of_a_link_that_fails() {
+        let orders = orders(&["weight = 3", "weight = 2", "weight = 1"]);
+        for (start, expected) in
+            [("a", 3000), ("b", 2000), ("c", 1000), ("ab", 2000), ("ac", 1000), ("ba", 1500)]
+        {
+            let titles = orders.iter().filter(|order| order.starts_with(start)).count();
+            assert!(titles.abs_diff(expected) < 120, "{start}: {titles}");
+        }
+    }
+
+    #[test]
+    fn weights_reorder_only_the_links_of_one_price_that_have_one() {
+        let mut orders = orders(&["price = 2\nweight = 99", "", "weight = 1", "", "weight = 1", "price = 0"]);
+        orders.sort();
+        orders.dedup();
+        assert_eq!(orders, ["fbceda", "fbecda"]);
     }
 }

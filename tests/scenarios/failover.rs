@@ -126,3 +126,42 @@ fn a_url_that_is_broken_everywhere_takes_no_link_down() {
     (0..5).for_each(|_| _ = edge.get("/a").is(500, b"broken"));
     assert_eq!(edge.metrics().count("upstream_up"), 2);
 }
+
+#[test]
+fn equal_links_share_titles_by_weight_and_only_a_failed_links_titles_move() {
+    let has_failed = Gate::default();
+    let origins = [has_failed.clone(), Gate::default(), Gate::default()].map(|has_failed| {
+        Origin::new(move |request| match has_failed.is_open() {
+            true => Reply::text(503, "down"),
+            false => Video::new(request.second_word(), KIB).answer(request),
+        })
+    });
+    let link = |(name, weight, at): (&str, u8, usize)| {
+        format!("[[link]]\nname = '{name}'\nweight = {weight}\nurl = 'http://{}'\n", origins[at].address)
+    };
+    let edge = Edge::start([("a", 4, 0), ("b", 3, 1), ("c", 1, 2)].map(link).concat());
+    // For each title, the origin that has served this file of it.
+    let servers_of = |method: &str, file: &str| -> Vec<usize> {
+        let (targets, mut viewer) = ((0..160).map(|title| format!("/{title}/{file}")), edge.viewer());
+        for target in targets.clone() {
+            assert_eq!(viewer.send(&format!("{method} {target}"), &[]).finish().status, 200);
+        }
+        let requests = origins.each_ref().map(Origin::requests);
+        let has = |requests: &Vec<Head>, target: &str| requests.iter().any(|it| it.second_word() == target);
+        targets.map(|target| requests.iter().rposition(|requests| has(requests, &target)).unwrap()).collect()
+    };
+    let assert_shares = |servers: &[usize], expected: [usize; 3]| {
+        let shares = [0, 1, 2].map(|origin| servers.iter().filter(|&&it| it == origin).count());
+        assert!(shares.iter().zip(expected).all(|(share, it)| share.abs_diff(it) < 15), "{shares:?}");
+    };
+
+    let before = servers_of("GET", "index.m3u8");
+    assert_shares(&before, [80, 60, 20]);
+    assert_eq!(servers_of("GET", "1.ts"), before);
+    assert_eq!(servers_of("POST", "2.ts"), before);
+
+    has_failed.open();
+    let after = servers_of("GET", "3.ts");
+    assert_shares(&after, [0, 120, 40]);
+    assert!(before.iter().zip(&after).all(|(before, after)| *before == 0 || before == after));
+}

@@ -9,14 +9,13 @@ use futures_util::{FutureExt, StreamExt};
 use http::{HeaderMap, Method};
 
 use super::membership::{Member, Membership, State};
-use super::ownership;
 use super::protocol::{self, ID, PurgeList, SECRET, Sender};
 use crate::config::{NetworkMode, Settings};
 use crate::http::origin::Signer;
 use crate::http::origin::client_request::ClientRequest;
 use crate::metrics::Metrics;
 use crate::object::{Failure, Name};
-use crate::upstream::{Body, BodySource, Content, FetchRequest, Reply};
+use crate::upstream::{Body, BodySource, Content, FetchRequest, Reply, rendezvous};
 
 /// How many owners one fetch tries.
 const MAX_ATTEMPTS: usize = 2;
@@ -46,7 +45,7 @@ impl Cluster {
     /// The owner of `name` among the members that are not down, unless that is this router.
     pub fn other_owner(&self, request: &ClientRequest, name: &Name) -> Option<Arc<Member>> {
         let depth = request.target.route.settings.title_depth.map(|depth| depth.0);
-        self.membership.other_owner(ownership::title_of(name.base(), depth))
+        self.membership.other_owner(rendezvous::title_of(name.base(), depth))
     }
 
     /// The member to fetch `name` from. A member's request is never forwarded to another member.

@@ -11,7 +11,6 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 use tokio::time::{MissedTickBehavior, timeout};
 
-use super::ownership;
 use super::protocol::MemberSigner;
 use super::protocol::{ID, SECRET};
 use crate::config::{HttpUrl, LinkPrice, LinkSettings, NetworkSettings, Settings, Wait};
@@ -19,6 +18,7 @@ use crate::http::cache::headers;
 use crate::http::origin::OriginClient;
 use crate::http::origin::client_request::CDN_ID;
 use crate::metrics::{MemberState, Metrics};
+use crate::upstream::rendezvous;
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 /// For a DNS lookup, a connection or a probe.
@@ -96,7 +96,7 @@ impl Membership {
     pub fn other_owner(&self, title: &[u8]) -> Option<Arc<Member>> {
         let members = self.members.read();
         let candidates = members.iter().filter(|member| !member.is(State::Down));
-        let owner = candidates.max_by_key(|member| ownership::rendezvous_score(&member.address, title))?;
+        let owner = candidates.max_by_key(|member| rendezvous::score(&member.address, title))?;
         (!owner.is(State::Own)).then(|| owner.clone())
     }
 

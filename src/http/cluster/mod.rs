@@ -5,7 +5,6 @@
 
 mod client;
 mod membership;
-mod ownership;
 mod protocol;
 
 pub use client::Cluster;

@@ -1,4 +1,4 @@
-//! Who owns a name: rendezvous hashing of its title. A member that comes or goes moves only its own share.
+//! Which member or link a name goes to: rendezvous hashing of its title. One that comes or goes moves only its own share.
 //!
 //! Routers of different releases have to agree on this, so the hash must never change.
 
@@ -30,8 +30,14 @@ pub fn title_of(name: &[u8], depth: Option<usize>) -> &[u8] {
 }
 
 /// The member with the highest score for a title owns it.
-pub fn rendezvous_score(member: &str, title: &[u8]) -> u64 {
+pub fn score(member: &str, title: &[u8]) -> u64 {
     xxh3_64_with_seed(&xxh3_64(title).to_le_bytes(), xxh3_64(member.as_bytes()))
+}
+
+/// Like [`score`], but each link wins a share of the titles that is in proportion to its weight.
+pub fn weighted_score(link: &str, weight: usize, title: &[u8]) -> f64 {
+    let uniform = (score(link, title) >> 11) as f64 / (1u64 << 53) as f64;
+    weight as f64 / -uniform.ln()
 }
 
 #[cfg(test)]
@@ -55,9 +61,8 @@ mod tests {
     #[test]
     fn shares_are_even_and_a_new_member_takes_only_its_own() {
         let owner = |members: usize, title: usize| {
-            (0..members).max_by_key(|member| {
-                rendezvous_score(&format!("10.0.0.{member}:80"), format!("/{title}").as_bytes())
-            })
+            (0..members)
+                .max_by_key(|member| score(&format!("10.0.0.{member}:80"), format!("/{title}").as_bytes()))
         };
         let mut shares = [0; 5];
         for title in 0..10_000 {
@@ -66,6 +71,6 @@ mod tests {
             shares[after] += 1;
         }
         assert!(shares.iter().all(|share| (1850..2150).contains(share)), "{shares:?}");
-        assert_eq!(rendezvous_score("a:80", b"/film"), 10_313_925_733_683_351_382, "the hash has changed");
+        assert_eq!(score("a:80", b"/film"), 10_313_925_733_683_351_382, "the hash has changed");
     }
 }
