@@ -9,10 +9,10 @@ use tracing_subscriber::EnvFilter;
 
 pub fn start_logging(default_level: &str) {
     let filter = ["FOREBAY_LOG", "RUST_LOG"].into_iter().find_map(|name| std::env::var(name).ok());
+    let filter = filter.filter(|filter| !filter.is_empty()).unwrap_or(default_level.into());
     tracing_subscriber::fmt()
-        .with_env_filter(EnvFilter::new(
-            filter.filter(|filter| !filter.is_empty()).unwrap_or(default_level.into()),
-        ))
+        // That crate's traces have a bucket's access key.
+        .with_env_filter(EnvFilter::new(filter).add_directive("aws_sigv4=off".parse().unwrap_or_default()))
         .with_writer(io::stderr)
         .with_ansi(io::stderr().is_terminal())
         .with_target(false)

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::addresses::{HttpUrl, LinkUrl};
-use super::values::{Count, LinkPrice, Wait};
+use super::values::{Count, LinkPrice, Secret, Switch, Wait};
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
@@ -26,6 +26,35 @@ pub struct LinkSettings<Url = LinkUrl> {
     pub max_pending: Count<1, 1_000_000>,
     pub ca: Option<PathBuf>,
     pub server_name: Option<String>,
+    pub s3: Option<S3Settings>,
+}
+
+/// Makes a link sign its requests for a private bucket. What is left out comes from the `AWS_*` variables.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct S3Settings {
+    pub region: Option<String>,
+    pub access_key: Option<Secret>,
+    pub secret_key: Option<Secret>,
+    pub session_token: Option<Secret>,
+    pub profile: Option<String>,
+    pub credentials_file: Option<PathBuf>,
+    pub instance_metadata: Option<Switch>,
+    pub metadata_endpoint: Option<String>,
+}
+
+impl S3Settings {
+    pub fn has_keys(&self) -> bool {
+        self.access_key.is_some() || self.secret_key.is_some() || self.session_token.is_some()
+    }
+
+    pub fn has_profile(&self) -> bool {
+        self.profile.is_some() || self.credentials_file.is_some()
+    }
+
+    pub fn uses_instance_metadata(&self) -> bool {
+        self.instance_metadata == Some(Switch(true))
+    }
 }
 
 pub type HttpLink = LinkSettings<HttpUrl>;
@@ -44,6 +73,7 @@ impl<Url> LinkSettings<Url> {
             max_pending: default_max_pending(),
             ca: None,
             server_name: None,
+            s3: None,
         }
     }
 }
@@ -67,6 +97,7 @@ impl LinkSettings {
             max_pending: link.max_pending,
             ca: link.ca,
             server_name: link.server_name,
+            s3: link.s3,
         })
     }
 }

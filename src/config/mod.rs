@@ -20,7 +20,7 @@ mod values;
 
 pub use addresses::{Address, HttpUrl, LinkUrl, NdnAddress, Network};
 pub use invalid::Invalid;
-pub use links::{HttpLink, LinkSettings};
+pub use links::{HttpLink, LinkSettings, S3Settings};
 pub use memory_bound::MemoryBound;
 pub use ndn::NdnSettings;
 pub use network::{NetworkMode, NetworkSettings};

@@ -24,6 +24,9 @@ pub struct RouteSettings {
     /// Whether none of the links speaks HTTP. Validation sets this.
     #[serde(skip)]
     pub is_ndn_only: bool,
+    /// Whether all of the HTTP links lead to private buckets. Validation sets this.
+    #[serde(skip)]
+    pub has_only_buckets: bool,
     /// The NDN prefix under which this route's HTTP content is published.
     pub ndn_prefix: Option<NdnPrefix>,
     pub default_lifetime: Option<Lifetime>,
@@ -56,6 +59,7 @@ impl Default for RouteSettings {
             suffix: Vec::new(),
             links: Vec::new(),
             is_ndn_only: false,
+            has_only_buckets: false,
             ndn_prefix: None,
             default_lifetime: None,
             min_lifetime: None,

@@ -18,7 +18,9 @@ pub fn complete_and_check(settings: &mut Settings) -> Result<(), Invalid> {
     check_network(settings)?;
     check_price_shares(settings)?;
     super::validate_links::check(settings)?;
-    super::validate_routes::complete_and_check(settings)
+    super::validate_routes::complete_and_check(settings)?;
+    super::validate_links::mark_routes_to_buckets(settings);
+    Ok(())
 }
 
 fn check_listeners(settings: &Settings) -> Result<(), Invalid> {

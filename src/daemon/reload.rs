@@ -70,6 +70,7 @@ impl Reloader {
             certificates,
             member_monitor: JoinSet::new(),
         };
+        reloader.start_links();
         reloader.monitor_members();
         reloader.remove_stale_metrics();
         reloader
@@ -117,8 +118,15 @@ impl Reloader {
             forwarder.reload(&server.settings, &server.router, Gateway::new(server.clone()));
         }
         self.current.replace(&server);
+        self.start_links();
         self.monitor_members();
         Ok(needs_restart)
+    }
+
+    fn start_links(&self) {
+        for link in self.current.get().origin_clients.links.iter().flatten() {
+            link.start();
+        }
     }
 
     fn monitor_members(&mut self) {

@@ -81,7 +81,7 @@ impl Pass<'_> {
         }
         let send = |link: LinkId| {
             let upstream = request.origin_clients.link(link);
-            async { upstream?.client.send(method.clone(), target, headers.clone()).await }
+            async { upstream?.send(request, method.clone(), target, headers.clone()).await }
         };
         let (route, name) = (request.target.route.id, &request.target.name);
         let retry = if method.is_safe() { RetryPolicy::FAIL_OVER } else { RetryPolicy::ONE_LINK };
@@ -100,7 +100,7 @@ impl Pass<'_> {
         let mut body = Some(body);
         let send = |link: LinkId| {
             let upload = body.take().zip(request.origin_clients.link(link).ok()).map(|(body, upstream)| {
-                upstream.client.upload(request.head.method.clone(), target, request.own_headers(), body)
+                upstream.upload(request, request.head.method.clone(), target, request.own_headers(), body)
             });
             async { upload.ok_or(Failure::Broken)?.await }
         };

@@ -28,7 +28,8 @@ pub fn text_response(status: StatusCode, text: impl Into<Bytes>) -> Response<Bod
 
 pub fn error_response(failure: &Failure) -> Response<Body> {
     let status = match failure {
-        Failure::NoRoute => StatusCode::NOT_FOUND,
+        Failure::NoRoute | Failure::NoObject => StatusCode::NOT_FOUND,
+        Failure::ReadOnly => StatusCode::METHOD_NOT_ALLOWED,
         Failure::ViewerFailed => StatusCode::BAD_REQUEST,
         Failure::TimedOut => StatusCode::GATEWAY_TIMEOUT,
         Failure::Overloaded | Failure::TooManyFetches | Failure::NoDescriptors => {
@@ -39,6 +40,8 @@ pub fn error_response(failure: &Failure) -> Response<Body> {
     let mut response = text_response(status, format!("{failure}\n"));
     if status == StatusCode::SERVICE_UNAVAILABLE {
         response.headers_mut().insert(header::RETRY_AFTER, 1.into());
+    } else if status == StatusCode::METHOD_NOT_ALLOWED {
+        response.headers_mut().insert(header::ALLOW, HeaderValue::from_static("GET, HEAD"));
     } else if status.is_server_error() {
         CacheStatusHeader::MISS.add_to(response.headers_mut(), None);
     }

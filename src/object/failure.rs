@@ -20,6 +20,12 @@ pub enum Failure {
     Lost,
     #[error("the member takes another router for the owner")]
     Misdirected,
+    #[error("the origin can only be read, with GET or HEAD")]
+    ReadOnly,
+    #[error("this path names no object")]
+    NoObject,
+    #[error("there are no credentials for the origin")]
+    NoCredentials,
     #[error("every buffer is in use")]
     Overloaded,
     #[error("no file descriptor is left for a connection to the origin")]
@@ -33,7 +39,10 @@ pub enum Failure {
 impl Failure {
     /// Whether the failure counts against the link's health.
     pub fn is_link_fault(&self) -> bool {
-        !matches!(self, Self::ViewerFailed | Self::NoDescriptors | Self::Overloaded)
+        !matches!(
+            self,
+            Self::ViewerFailed | Self::NoDescriptors | Self::Overloaded | Self::ReadOnly | Self::NoObject
+        )
     }
 
     /// Whether the failure came of requesting a part, so that the viewer's own request may still succeed.

@@ -5,6 +5,8 @@
 mod access_log;
 mod admission;
 mod browser;
+mod bucket_credentials;
+mod buckets;
 mod chaos;
 mod collapsing;
 mod commands;

@@ -11,7 +11,6 @@ use http::{HeaderMap, Method};
 use super::membership::{Member, Membership, State};
 use super::protocol::{self, ID, PurgeList, SECRET, Sender};
 use crate::config::{NetworkMode, Settings};
-use crate::http::origin::Signer;
 use crate::http::origin::client_request::ClientRequest;
 use crate::metrics::Metrics;
 use crate::object::{Failure, Name};
@@ -123,15 +122,14 @@ impl Cluster {
     ) -> Option<impl Future<Output = Result<(), String>> + 'a> {
         let owner = self.other_owner(request, &request.target.name).filter(|_| !self.may_keep_copies)?;
         Some(async move {
-            let mut headers = HeaderMap::new();
-            protocol::MemberSigner(self.membership.secret.clone()).sign(&mut headers, request);
             let target = request.target.path_and_query.as_str().as_bytes();
-            let why = match owner.upstream.client.send(Method::PUT, target, headers).await {
+            let why = match owner.upstream.send(request, Method::PUT, target, HeaderMap::new()).await {
                 Ok(response) if response.status().is_success() => return Ok(()),
                 Ok(mut response) => match response.body_mut().next().await {
                     Some(Ok(text)) => String::from_utf8_lossy(&text).into(),
                     _ => response.status().to_string(),
                 },
+                Err(Failure::Misdirected) => "it has other members or other routes".into(),
                 Err(_) => "it does not answer".into(),
             };
             Err(format!("at its owner {}: {why}", owner.address))

@@ -1,13 +1,14 @@
 //! What members add to HTTP when they talk to each other: four headers, and the body of a purge.
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName, HeaderValue, header};
+use futures_util::future::{BoxFuture, ready};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, header};
 use subtle::ConstantTimeEq;
 
 use crate::http::cache::headers;
-use crate::http::origin::Signer;
 use crate::http::origin::client_request::ClientRequest;
-use crate::object::Name;
+use crate::http::origin::{OriginBody, Outgoing, Signer};
+use crate::object::{Failure, Name};
 use crate::router::Cause;
 
 /// The network's secret, on every request of a member.
@@ -42,7 +43,12 @@ pub fn authenticate(request: &HeaderMap, secret: &HeaderValue) -> Sender {
 pub struct MemberSigner(pub HeaderValue);
 
 impl Signer for MemberSigner {
-    fn sign(&self, headers: &mut HeaderMap, request: &ClientRequest) {
+    fn sign<'a>(
+        &'a self,
+        outgoing: &'a mut Outgoing<'_>,
+        request: &'a ClientRequest,
+    ) -> BoxFuture<'a, Result<(), Failure>> {
+        let headers = &mut outgoing.headers;
         headers.insert(SECRET, self.0.clone());
         headers.insert(ROUTE, route_of(request));
         // A request without a client has only its route's host, which may be a pattern.
@@ -52,6 +58,16 @@ impl Signer for MemberSigner {
         if request.cause == Cause::Push {
             headers.insert(PUSH, 1.into());
         }
+        Box::pin(ready(Ok(())))
+    }
+
+    fn filter(
+        &self,
+        _: Method,
+        response: Response<OriginBody>,
+    ) -> BoxFuture<'_, Result<Response<OriginBody>, Failure>> {
+        let is_misdirected = response.status() == StatusCode::MISDIRECTED_REQUEST;
+        Box::pin(ready(if is_misdirected { Err(Failure::Misdirected) } else { Ok(response) }))
     }
 }
 

@@ -26,7 +26,7 @@ type Answer = Result<(ResponseHead, Connection), RequestError>;
 pub struct Client {
     connector: Connector,
     idle: Arc<IdleConnections>,
-    meter: Arc<Meter>,
+    pub(super) meter: Arc<Meter>,
     untagged: Once,
 }
 

@@ -257,5 +257,6 @@ impl ClientRequest {
     pub fn has_credentials(&self) -> bool {
         self.head.headers.contains_key(header::AUTHORIZATION)
             && !self.target.route.request_headers.contains_key(header::AUTHORIZATION)
+            && !self.target.route.settings.has_only_buckets
     }
 }

@@ -29,9 +29,7 @@ impl RequestHead {
             }
         };
         if !headers.contains_key(header::HOST) {
-            let has_default_port = url.authority.port_u16() == Some(default_port(url));
-            let host = if has_default_port { url.authority.host() } else { url.authority.as_str() };
-            add(&header::HOST, host.as_bytes());
+            add(&header::HOST, host_of(url).as_bytes());
         }
         for (name, value) in headers {
             add(name, value.as_bytes());
@@ -39,6 +37,12 @@ impl RequestHead {
         bytes.extend_from_slice(b"\r\n");
         Some(Self { method, bytes })
     }
+}
+
+/// The value of the `Host` header.
+pub fn host_of(url: &HttpUrl) -> &str {
+    let has_default_port = url.authority.port_u16() == Some(default_port(url));
+    if has_default_port { url.authority.host() } else { url.authority.as_str() }
 }
 
 pub fn default_port(url: &HttpUrl) -> u16 {

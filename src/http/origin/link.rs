@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::{HeaderMap, Method, Response, StatusCode};
+use http::{HeaderMap, Method, Response};
 use tokio::sync::Semaphore;
 
 use super::attempt::{Attempt, Sent};
@@ -12,9 +12,12 @@ use super::classify::{Classifier, Next};
 use super::client::Client;
 use super::client_request::ClientRequest;
 use super::extent::{self, Extent};
+use super::s3::Bucket;
+use super::signer::{Outgoing, Signer};
 use crate::config::{HttpLink, Invalid};
 use crate::http::cache::freshness::Exchange;
 use crate::http::routes;
+use crate::http::transport::RequestBody;
 use crate::metrics::LinkMetrics;
 use crate::object::{ByteRange, Failure, Span, Validator};
 use crate::runtime::Timestamp;
@@ -30,27 +33,86 @@ const MAX_BUFFERED_BYTES: u64 = 2 << 20;
 const MAX_BUFFERED_PARTS: usize = 32;
 const BUFFERING_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Adds a link's credentials to each request, after all other headers are set.
-pub trait Signer: Send + Sync {
-    fn sign(&self, headers: &mut HeaderMap, request: &ClientRequest);
-}
-
 pub struct OriginClient {
     pub client: Client,
-    /// Set on a link to another router of the network.
-    member_signer: Option<Arc<dyn Signer>>,
+    /// Set on a link to a bucket, or to another router of the network.
+    signer: Option<Arc<dyn Signer>>,
     buffered_parts: Semaphore,
 }
 
 impl OriginClient {
     /// The key in an error is relative to the link's section of the settings.
-    pub fn new(link: HttpLink, metrics: LinkMetrics) -> Result<Self, Invalid> {
+    pub fn new(mut link: HttpLink, metrics: LinkMetrics) -> Result<Self, Invalid> {
+        if link.s3.is_some() {
+            Bucket::make_path_canonical(&mut link)?;
+        }
         let client = Client::new(link, metrics)?;
-        Ok(Self { client, member_signer: None, buffered_parts: Semaphore::new(MAX_BUFFERED_PARTS) })
+        let signer: Option<Arc<dyn Signer>> = match &client.link().s3 {
+            Some(s3) => Some(Arc::new(Bucket::new(s3, client.meter.clone())?)),
+            None => None,
+        };
+        Ok(Self { client, signer, buffered_parts: Semaphore::new(MAX_BUFFERED_PARTS) })
     }
 
     pub fn of_member(link: HttpLink, metrics: LinkMetrics, signer: Arc<dyn Signer>) -> Result<Self, Invalid> {
-        Ok(Self { member_signer: Some(signer), ..Self::new(link, metrics)? })
+        Ok(Self { signer: Some(signer), ..Self::new(link, metrics)? })
+    }
+
+    /// See [`Signer::start`].
+    pub fn start(&self) {
+        if let Some(signer) = &self.signer {
+            signer.start();
+        }
+    }
+
+    /// Sends one request without a body, with the link's credentials.
+    pub async fn send(
+        &self,
+        request: &ClientRequest,
+        method: Method,
+        target: &[u8],
+        headers: HeaderMap,
+    ) -> Result<Response<OriginBody>, Failure> {
+        let outgoing = self.signed(request, Outgoing { method, target: target.into(), headers }).await?;
+        let response = self.client.send(outgoing.method.clone(), &outgoing.target, outgoing.headers).await?;
+        self.filtered(outgoing.method, response).await
+    }
+
+    /// Like [`Self::send`], and streams the viewer's body.
+    pub async fn upload(
+        &self,
+        request: &ClientRequest,
+        method: Method,
+        target: &[u8],
+        headers: HeaderMap,
+        body: RequestBody,
+    ) -> Result<Response<OriginBody>, Failure> {
+        let outgoing = self.signed(request, Outgoing { method, target: target.into(), headers }).await?;
+        let response =
+            self.client.upload(outgoing.method.clone(), &outgoing.target, outgoing.headers, body).await?;
+        self.filtered(outgoing.method, response).await
+    }
+
+    async fn signed<'a>(
+        &self,
+        request: &ClientRequest,
+        mut outgoing: Outgoing<'a>,
+    ) -> Result<Outgoing<'a>, Failure> {
+        if let Some(signer) = &self.signer {
+            signer.sign(&mut outgoing, request).await?;
+        }
+        Ok(outgoing)
+    }
+
+    async fn filtered(
+        &self,
+        method: Method,
+        response: Response<OriginBody>,
+    ) -> Result<Response<OriginBody>, Failure> {
+        match &self.signer {
+            Some(signer) => signer.filter(method, response).await,
+            None => Ok(response),
+        }
     }
 
     pub async fn fetch(&self, client: &ClientRequest, fetch: FetchRequest<'_>) -> Result<Reply, Failure> {
@@ -82,16 +144,10 @@ impl OriginClient {
         client: &ClientRequest,
         sent: Sent,
     ) -> Result<Next, Failure> {
-        let mut headers = sent.headers.clone();
-        if let Some(signer) = &self.member_signer {
-            signer.sign(&mut headers, client);
-        }
         let began = Timestamp::now();
-        let mut response =
-            self.client.send(sent.method.clone(), routes::target_in(fetch.name), headers).await?;
-        if self.member_signer.is_some() && response.status() == StatusCode::MISDIRECTED_REQUEST {
-            return Err(Failure::Misdirected);
-        }
+        let mut response = self
+            .send(client, sent.method.clone(), routes::target_in(fetch.name), sent.headers.clone())
+            .await?;
         let exchange = Exchange { sent: began, received: Timestamp::now() };
         if sent.method == Method::GET {
             if let Some(retry) = retry_if_unmeasurable(&response, fetch, &sent) {

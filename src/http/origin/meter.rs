@@ -26,11 +26,15 @@ impl Meter {
 
     pub fn failed(&self, failure: Failure, cause: &dyn Display) -> Failure {
         self.metrics.errors.inc_by(failure.is_link_fault().into());
+        self.warn(&format_args!("{failure}: {cause}"));
+        failure
+    }
+
+    pub fn warn(&self, message: &dyn Display) {
         let mut last_logged = self.last_logged.lock();
         if last_logged.is_none_or(|last| last.elapsed() >= LOG_INTERVAL) {
             *last_logged = Some(Instant::now());
-            tracing::warn!(link = self.link.name, url = %self.link.url, "{failure}: {cause}");
+            tracing::warn!(link = self.link.name, url = %self.link.url, "{message}");
         }
-        failure
     }
 }

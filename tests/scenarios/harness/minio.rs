@@ -79,13 +79,36 @@ impl Minio {
         self.send("PUT", &format!("/{bucket}?policy="), &["--json", &policy.to_string()]).unwrap();
     }
 
+    /// The keys of a `[[link]]` to `path`, such as `/films`, with the owner's credentials.
+    pub fn link(&self, path: &str) -> String {
+        let (region, access_key, secret_key) = (Self::REGION, Self::ACCESS_KEY, Self::SECRET_KEY);
+        format!(
+            "url = 'http://{}{path}'\n\
+             s3 = {{ region = '{region}', access_key = '{access_key}', secret_key = '{secret_key}' }}\n",
+            self.address
+        )
+    }
+
+    /// A new access key, secret key and session token from MinIO's STS.
+    pub fn temporary_credentials(&self) -> [String; 3] {
+        let answer =
+            output_of(self.curl("sts", "/").args(["-d", "Action=AssumeRole&Version=2011-06-15"])).unwrap();
+        ["<AccessKeyId>", "<SecretAccessKey>", "<SessionToken>"]
+            .map(|tag| answer.split_once(tag).unwrap().1.split('<').next().unwrap().into())
+    }
+
     /// Sends a request that `curl` signs as the bucket's owner. `arguments` are curl's.
     pub fn send(&self, method: &str, target: &str, arguments: &[&str]) -> Result<String, String> {
+        let unsigned = "x-amz-content-sha256: UNSIGNED-PAYLOAD";
+        output_of(self.curl("s3", target).args(["-X", method, "-H", unsigned]).args(arguments))
+    }
+
+    fn curl(&self, service: &str, target: &str) -> Command {
         let mut curl = Command::new("curl");
-        curl.args(["-q", "-gfsS", "--noproxy", "*", "-X", method]);
+        curl.args(["-q", "-gfsS", "--noproxy", "*"]);
         curl.args(["--user", &format!("{}:{}", Self::ACCESS_KEY, Self::SECRET_KEY)]);
-        curl.args(["--aws-sigv4", &format!("aws:amz:{}:s3", Self::REGION)]);
-        curl.args(["-H", "x-amz-content-sha256: UNSIGNED-PAYLOAD"]);
-        output_of(curl.args(arguments).arg(format!("http://{}{target}", self.address)))
+        curl.args(["--aws-sigv4", &format!("aws:amz:{}:{service}", Self::REGION)]);
+        curl.arg(format!("http://{}{target}", self.address));
+        curl
     }
 }
