@@ -320,8 +320,8 @@ impl Fill {
     async fn begin_batch(&mut self, batch: BatchNo, link: LinkId) -> Result<(), Stop> {
         let mut pause = Pause::default();
         loop {
-            let (context, object, writer) = (&*self.context, &*self.object, self.writer.as_ref());
-            let search = RoomSearch { context, object, io: self.io(), writer, link, batch };
+            let (context, object, writer) = (&*self.context, &*self.object, self.writer.as_mut());
+            let mut search = RoomSearch { context, object, io: &self.pending.io, writer, link, batch };
             if let Some(arriving) = search.run(self.rest.bytes()).await? {
                 self.set_arriving(arriving);
                 self.batch_began = Instant::now();

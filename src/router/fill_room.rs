@@ -50,14 +50,14 @@ pub struct RoomSearch<'a> {
     pub context: &'a Context,
     pub object: &'a Object,
     pub io: &'a InFlight,
-    pub writer: Option<&'a Writer>,
+    pub writer: Option<&'a mut Writer>,
     pub link: LinkId,
     pub batch: BatchNo,
 }
 
 impl RoomSearch<'_> {
     /// `None` if the batch should not begin yet. The fill has `bytes_left` to go.
-    pub async fn run(&self, bytes_left: u64) -> Result<Option<Arriving>, Failure> {
+    pub async fn run(&mut self, bytes_left: u64) -> Result<Option<Arriving>, Failure> {
         let progress = self.io.progress();
         let reached = self.context.store.geometry.batch_at(progress.furthest);
         if self.batch > reached || progress.readers == 0 && self.batch != BatchNo(0) {
@@ -66,15 +66,15 @@ impl RoomSearch<'_> {
         let is_passed = self.batch < reached || progress.readers == 0;
         let hold = if is_passed { None } else { self.context.fill_limits.try_hold(self.bytes()) };
         let is_safe = is_passed || hold.is_some();
-        let must_be_paced = || !is_safe && !self.will_be_stored() && self.io.is_for_one_viewer();
+        let must_be_paced = |this: &Self| !is_safe && !this.will_be_stored() && this.io.is_for_one_viewer();
         // Only its first wait tells whether a single reader is a viewer.
         if !is_safe && !self.will_be_stored() && progress.readers == 1 && self.io.demand().is_none() {
             return Ok(None);
         }
-        let room = if must_be_paced() { self.spare_buffer() } else { self.await_buffer().await? };
+        let room = if must_be_paced(self) { self.spare_buffer() } else { self.await_buffer().await? };
         let Some((permit, buffer)) = room else { return Ok(Some(Arriving::PassedThrough)) };
         // The write queue may have filled during the wait.
-        let is_paced = must_be_paced();
+        let is_paced = must_be_paced(self);
         Ok(Some(Arriving::Buffered(PartialBatch {
             buffer,
             permit: Some(permit),
@@ -109,17 +109,22 @@ impl RoomSearch<'_> {
     }
 
     /// `None` if a single viewer has waited long enough.
-    async fn await_buffer(&self) -> Result<Option<(FillPermit, BufferMut)>, Failure> {
+    async fn await_buffer(&mut self) -> Result<Option<(FillPermit, BufferMut)>, Failure> {
         let Context { store, fill_limits, .. } = self.context;
+        let (link, bytes) = (self.link, self.bytes());
         let mut allocating = pin!(async {
-            let permit = fill_limits.acquire(self.link, self.bytes()).await?;
-            Ok(Some((permit, store.swap.allocate(self.bytes()).await.ok_or(Failure::Overloaded)?)))
+            let permit = fill_limits.acquire(link, bytes).await?;
+            Ok(Some((permit, store.swap.allocate(bytes).await.ok_or(Failure::Overloaded)?)))
         });
         loop {
             match timeout(VIEWERS_BUFFER_WAIT, &mut allocating).await {
                 Ok(room) => return room,
                 Err(_) if self.io.is_for_one_viewer() => return Ok(None),
                 Err(_) => {}
+            }
+            // The buffers that this fill waits for may be its own, which wait for the rest of their run.
+            if let Some(writer) = &mut self.writer {
+                writer.flush();
             }
         }
     }
@@ -130,7 +135,8 @@ impl RoomSearch<'_> {
     }
 
     fn will_be_stored(&self) -> bool {
-        !self.object.is_invalidated() && self.writer.is_some_and(|writer| writer.has_room(self.batch))
+        !self.object.is_invalidated()
+            && self.writer.as_ref().is_some_and(|writer| writer.has_room(self.batch))
     }
 
     fn bytes(&self) -> usize {
