@@ -66,7 +66,7 @@ impl Device {
     pub fn start(file: File, engine: Engine) -> io::Result<Self> {
         if engine == Engine::Pread {
             let (device, requests) = Self::without_engine();
-            tokio::spawn(threads::run(file, requests));
+            threads::start(file, requests)?;
             return Ok(device);
         }
         let file = Arc::new(file);
