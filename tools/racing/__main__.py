@@ -17,6 +17,7 @@ from tempfile import TemporaryDirectory
 from . import (
     bill,
     chart,
+    checks,
     delay,
     distant,
     memory,
@@ -48,6 +49,7 @@ def arguments() -> argparse.Namespace:
         help="targets (the default): every figure that has a target, in several parts; "
         "speed: throughput; crowd: load tests with 10,000 viewers and with overload; "
         "memory: peak memory under slow viewers; workers: two workers compared with one; "
+        "checks: the cost of a JWT and a rate limit; "
         "wait: paced viewers' time to first byte; bill: upstream cost and SSD wear; "
         "ndn: NDN throughput, compared with a bare socket; plan: predicted and measured hit ratios; "
         "distant: cold segments from an origin 80 ms away, as root; soak: a long run with faults",
@@ -79,6 +81,7 @@ def arguments() -> argparse.Namespace:
     ]:
         text = f"with memory: {what}; default: {' '.join(map(str, default))}"
         parser.add_argument(flag, nargs="+", type=int, default=default, metavar="N", help=text)
+    parser.add_argument("--earlier", type=Path, metavar="BINARY", help="with checks: also compare with this forebay")
     parser.add_argument(
         "--loads", nargs="+", default=[*memory.LOADS], choices=memory.LOADS, help="with memory"
     )
@@ -142,6 +145,11 @@ class Race:
         return self._shown(
             workers.run(self.directory, self.options.workloads, self.runs, self.options.seconds)
         )
+
+    def cost_of_checks(self) -> tuple[object, str]:
+        options = self.options
+        cores = self.server_core, self.client_core
+        return self._shown(checks.run(self.directory, cores, self.runs, options.seconds, options.earlier))
 
     def _shown(self, report: Report) -> tuple[object, str]:
         self.has_failed = report.has_failed()
@@ -226,6 +234,7 @@ COMMANDS: dict[str, Callable[[Race], tuple[object, str]]] = {
     "crowd": Race.load_tests,
     "memory": Race.peak_memory,
     "workers": Race.two_workers,
+    "checks": Race.cost_of_checks,
     "soak": Race.soak_test,
     "wait": Race.wait,
     "bill": Race.cost,

@@ -1,4 +1,4 @@
--- A wrk script. Arguments: a path prefix, a number of objects, and "once" or "random".
+-- A wrk script. Arguments: a path prefix, a number of objects, "once" or "random", and perhaps a file of tokens.
 -- With "once" it asks for each object one time, in a fixed shuffled order, and ends the run.
 -- luacheck: std luajit, globals init request done, read globals wrk
 
@@ -11,8 +11,13 @@ local requests, sent, once = {}, 0, false
 function init(args)
     once = args[3] == "once"
     math.randomseed(1)
+    local headers = {}
+    for token in args[4] and io.lines(args[4]) or function() end do
+        table.insert(headers, { Authorization = "Bearer " .. token })
+    end
     for number = 1, tonumber(args[2]) do
-        table.insert(requests, math.random(number), wrk.format("GET", args[1] .. number))
+        local own = #headers > 0 and headers[number % #headers + 1] or nil
+        table.insert(requests, math.random(number), wrk.format("GET", args[1] .. number, own))
     end
 end
 

@@ -41,8 +41,10 @@ class Setup:
     disk_mib: int
     origin_host: str = "127.0.0.1"
     has_access_log: bool = False
-    # Only forebay can have more than one.
+    # These apply only to forebay.
     workers: int = 1
+    settings: str = ""
+    binary: Path = FOREBAY
 
 
 Start = Callable[[Setup], Running]
@@ -133,7 +135,7 @@ def _certificate(setup: Setup) -> Path:
 def forebay_flags(setup: Setup, ports: list[int]) -> list[str]:
     """Writes the settings, and returns the flags of `serve` or `check`. The ports are HTTP, admin and TLS."""
     port, admin_port, tls_port = ports
-    lines = [f"tls.listen = {tls_port}", f"certificate = [{{ chain = '{_certificate(setup)}' }}]"]
+    lines = [setup.settings, f"tls.listen = {tls_port}", f"certificate = [{{ chain = '{_certificate(setup)}' }}]"]
     if setup.has_access_log:
         lines.append(f"access_log.path = '{setup.directory / ACCESS_LOG}'")
     settings = setup.directory / "settings.toml"
@@ -154,7 +156,7 @@ def forebay_flags(setup: Setup, ports: list[int]) -> list[str]:
 @contextmanager
 def forebay(setup: Setup, variables: Mapping[str, str] | None = None) -> Iterator[Server]:
     port, admin_port, tls_port = ports = free_ports(3)
-    command = [FOREBAY, "serve", *forebay_flags(setup, ports)]
+    command = [setup.binary, "serve", *forebay_flags(setup, ports)]
     with running(command, setup.core, port, setup.directory, variables) as server:
         while not metric(admin_port, "forebay_ready"):
             time.sleep(0.05)

@@ -55,6 +55,8 @@ class Benchmark:
     server: Server
     origin: Server
     client_core: Cores
+    # A file with a bearer token on each line, which wrk's requests carry in turn.
+    tokens: Path | None = None
 
     def warm_up(self, workload: str) -> None:
         """Brings the objects of a workload from RAM into the server's RAM."""
@@ -112,6 +114,7 @@ class Benchmark:
         server, script = self.server, Path(__file__).with_name("paths.lua")
         command = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{seconds or 120}s", "--timeout", "30s", "-s", script]
         command += [f"http://127.0.0.1:{server.port}", "--", prefix, objects, "random" if seconds else "once"]
+        command += [self.tokens] if self.tokens else []
 
         def client() -> h2load.Run:
             run = json.loads(output_of(self.client_core, command).splitlines()[-1])
