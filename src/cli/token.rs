@@ -36,7 +36,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     ensure!(!settings.routes.is_empty(), "there is no route; name the router's settings with --config");
     let url: UrlArgument = args.url.parse().map_err(anyhow::Error::msg)?;
     let targets = Routes::new(&settings.routes).targets_of(&url).map_err(anyhow::Error::msg)?;
-    let target = targets.iter().find(|target| target.route.needs_token());
+    let target = targets.iter().find(|target| !target.route.settings.token_keys.is_empty());
     let target = target.with_context(|| format!("the route of {} has no token_keys", url.target.path()))?;
 
     let path = target.path_and_query.path();

@@ -27,6 +27,9 @@ pub struct LinkSettings<Url = LinkUrl> {
     pub ca: Option<PathBuf>,
     pub server_name: Option<String>,
     pub s3: Option<S3Settings>,
+    /// Set on the link to a member whose listener requires the PROXY protocol.
+    #[serde(skip)]
+    pub sends_proxy_header: bool,
 }
 
 /// Makes a link sign its requests for a private bucket. What is left out comes from the `AWS_*` variables.
@@ -74,6 +77,7 @@ impl<Url> LinkSettings<Url> {
             ca: None,
             server_name: None,
             s3: None,
+            sends_proxy_header: false,
         }
     }
 }
@@ -98,6 +102,7 @@ impl LinkSettings {
             ca: link.ca,
             server_name: link.server_name,
             s3: link.s3,
+            sends_proxy_header: link.sends_proxy_header,
         })
     }
 }

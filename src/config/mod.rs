@@ -1,6 +1,8 @@
 //! Settings: their types and defaults, their sources (file, variables and flags), and their validation.
 
 mod addresses;
+mod auth;
+mod defaults;
 mod invalid;
 mod links;
 mod memory_bound;
@@ -11,23 +13,30 @@ mod routes;
 mod serde_text;
 mod settings;
 mod sources;
+mod spelling;
+mod template;
 pub mod text;
 pub mod units;
 mod validate;
+mod validate_auth;
 mod validate_links;
 mod validate_routes;
 mod values;
 
 pub use addresses::{Address, HttpUrl, LinkUrl, NdnAddress, Network};
+pub use auth::{
+    AkamaiSettings, AuthRequestSettings, AuthSettings, JwtSettings, KeySetSource, SecureLinkSettings,
+};
 pub use invalid::Invalid;
 pub use links::{HttpLink, LinkSettings, S3Settings};
 pub use memory_bound::MemoryBound;
 pub use ndn::NdnSettings;
 pub use network::{NetworkMode, NetworkSettings};
-pub use routes::RouteSettings;
+pub use routes::{FRAMING_HEADERS, RateLimit, RouteSettings};
 pub use settings::{
     AccessLogSettings, AdminSettings, AdmissionSettings, CertificateSettings, DiskSettings, EngineChoice,
     FirstChunk, HedgeSettings, HttpSettings, LogFormat, PolicyName, Settings,
 };
 pub use sources::{Flags, Loaded, load};
-pub use values::{Amount, Count, LinkPrice, PriceShare, Secret, Share, Size, Wait};
+pub use template::Piece;
+pub use values::{Amount, Bitrate, Count, LinkPrice, PriceShare, Secret, Share, Size, Wait};

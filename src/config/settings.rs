@@ -34,6 +34,9 @@ pub struct Settings {
     pub network: NetworkSettings,
     pub hedge: HedgeSettings,
     pub prefetch: PrefetchSettings,
+    /// Always empty, since [`super::defaults`] has moved it into the routes. It makes errors know the section's name.
+    #[serde(skip_serializing)]
+    pub defaults: (),
     #[serde(rename = "certificate", skip_serializing_if = "Vec::is_empty")]
     pub certificates: Vec<CertificateSettings>,
     #[serde(rename = "disk", skip_serializing_if = "Vec::is_empty")]
@@ -99,6 +102,7 @@ pub struct HttpSettings {
     pub drain_timeout: Wait,
     #[serde(deserialize_with = "one_or_many")]
     pub trusted_proxies: Vec<Network>,
+    pub proxy_protocol: Switch,
 }
 
 impl HttpSettings {
@@ -117,6 +121,7 @@ impl Default for HttpSettings {
             send_timeout: Wait::seconds::<120>(),
             drain_timeout: Wait::seconds::<20>(),
             trusted_proxies: Vec::new(),
+            proxy_protocol: Switch(false),
         }
     }
 }
@@ -141,6 +146,7 @@ impl Default for AdminSettings {
 pub struct TlsSettings {
     #[serde(deserialize_with = "one_or_many")]
     pub listen: Vec<Address>,
+    pub proxy_protocol: Switch,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]

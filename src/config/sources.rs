@@ -4,9 +4,10 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use config::{Config, ConfigError, File, FileFormat};
+use config::{Config, File, FileFormat};
 
-use super::invalid::Invalid;
+use super::defaults::{self, Inherited};
+use super::invalid::{Invalid, deserialize};
 use super::links::LinkSettings;
 use super::reload::Reload;
 use super::settings::Settings;
@@ -115,6 +116,7 @@ struct Override {
 struct Layers {
     file: Option<PathBuf>,
     overrides: BTreeMap<String, Override>,
+    inherited: Inherited,
 }
 
 /// The effective, validated settings. Flags override `variables`, which override the file.
@@ -122,7 +124,8 @@ pub fn load(
     flags: &Flags,
     variables: impl IntoIterator<Item = (String, String)>,
 ) -> Result<Loaded, SettingsError> {
-    let mut layers = Layers { file: flags.config.clone(), overrides: BTreeMap::new() };
+    let mut layers =
+        Layers { file: flags.config.clone(), overrides: BTreeMap::new(), inherited: Inherited::default() };
     let mut unknown_variables = Vec::new();
     let keys = keys_by_variable();
     for (place, value) in variables.into_iter().filter(|(_, value)| !value.is_empty()) {
@@ -177,7 +180,7 @@ fn syntax_error_in(text: &str) -> Option<String> {
 }
 
 impl Layers {
-    fn merge(&self, file: Config) -> Result<Settings, Invalid> {
+    fn merge(&mut self, file: Config) -> Result<Settings, Invalid> {
         let disks_in_file = file.get_array("disk").map_or(0, |disks| disks.len());
         let has_path = self.overrides.contains_key(STORE_PATH);
         if self.overrides.contains_key(STORE_SIZE) && !has_path && disks_in_file != 1 {
@@ -188,19 +191,20 @@ impl Layers {
         }
         let mut builder = Config::builder().add_source(file);
         for (key, Override { value, .. }) in self.overrides.iter().filter(|(key, _)| *key != ORIGIN) {
-            builder =
-                builder.set_override(key, value.as_str()).map_err(|error| invalid(key.clone(), error))?;
+            builder = builder
+                .set_override(key, value.as_str())
+                .map_err(|error| Invalid::reworded(key.clone(), error))?;
         }
-        let merged = builder.build().map_err(|error| invalid(String::new(), error))?;
-        let mut settings: Settings = serde_path_to_error::deserialize(merged)
-            .map_err(|error| invalid(error.path().to_string(), error.into_inner()))?;
+        let merged = builder.build().and_then(|merged| merged.cache.into_table());
+        let mut merged = merged.map_err(|error| Invalid::reworded(String::new(), error))?;
+        self.inherited = defaults::apply(&mut merged, self.overrides.contains_key(ORIGIN))?;
+        let mut settings: Settings = deserialize(merged.into(), "")?;
         if has_path {
             settings.disks.truncate(1);
         }
         if let Some(origin) = self.overrides.get(ORIGIN) {
             let url = origin.value.parse().map_err(|problem: String| Invalid::new(ORIGIN, problem))?;
             settings.links = vec![LinkSettings::origin(url)];
-            settings.routes.clear();
         }
         validate::complete_and_check(&mut settings)?;
         Ok(settings)
@@ -212,23 +216,9 @@ impl Layers {
             (None, Some(file)) => file.display().to_string(),
             (None, None) => "the default settings".into(),
         };
-        SettingsError::Value { place, invalid }
+        SettingsError::Value {
+            place,
+            invalid: Invalid { key: self.inherited.source_of(invalid.key), ..invalid },
+        }
     }
-}
-
-/// Rewords an error of the `config` crate, and replaces its key and origin with our more exact ones.
-fn invalid(key: String, error: ConfigError) -> Invalid {
-    let problem = match error {
-        ConfigError::At { error, .. } => return invalid(key, *error),
-        ConfigError::Message(message) if message.ends_with("expected a sequence") => {
-            format!("expected sections that start with [[{key}]], in double brackets")
-        }
-        ConfigError::Message(message) if message.contains("expected struct") => {
-            "expected a section of keys, such as [ram] or [[disk]]".into()
-        }
-        ConfigError::Type { unexpected, expected, .. } => format!("expected {expected}, found {unexpected}"),
-        ConfigError::NotFound(missing) => format!("expected the key {missing}"),
-        other => other.to_string().replace("unknown field", "unknown key").replace("variant", "choice"),
-    };
-    Invalid { key, problem }
 }

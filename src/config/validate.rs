@@ -30,6 +30,17 @@ fn check_listeners(settings: &Settings) -> Result<(), Invalid> {
     let has_certificate = !settings.certificates.is_empty();
     require!(tls.is_empty() || has_certificate, "tls.listen", "a [[certificate]] to go with it");
     require!(!tls.is_empty() || !has_certificate, "tls.listen", "an address to go with the [[certificate]]");
+    let has_proxies = !settings.http.trusted_proxies.is_empty();
+    for (key, is_on) in [
+        ("http.proxy_protocol", settings.http.proxy_protocol),
+        ("tls.proxy_protocol", settings.tls.proxy_protocol),
+    ] {
+        require!(
+            !is_on.0 || has_proxies,
+            key,
+            "the load balancers' addresses in http.trusted_proxies to go with it"
+        );
+    }
     let over_tcp =
         |address: &NdnAddress| if let NdnAddress::Tcp(host) = address { host.parse().ok() } else { None };
     let mut taken = Vec::new();

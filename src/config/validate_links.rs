@@ -59,7 +59,7 @@ fn check_s3(s3: &S3Settings, key: &str) -> Result<(), Invalid> {
 /// Notes which routes have only buckets. The routes' links are complete by now.
 pub fn mark_routes_to_buckets(Settings { links, routes, .. }: &mut Settings) {
     for route in routes {
-        let mut own = links.iter().filter(|link| !link.is_ndn() && route.links.contains(&link.name));
+        let mut own = links.iter().filter(|link| !link.is_ndn() && route.link_names().contains(&link.name));
         route.has_only_buckets = own.all(|link| link.s3.is_some());
     }
 }

@@ -35,7 +35,7 @@ pub struct Lifetime(pub Duration);
 pub struct Secret(pub String);
 
 pub const MIN_KEY_BYTES: usize = 16;
-const HIDDEN: &str = "(hidden)";
+pub(super) const HIDDEN: &str = "(hidden)";
 
 impl fmt::Debug for Secret {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -43,7 +43,7 @@ impl fmt::Debug for Secret {
     }
 }
 
-fn secret(text: &str) -> Result<Secret, String> {
+pub(super) fn secret(text: &str) -> Result<Secret, String> {
     match text.trim() {
         HIDDEN => {
             Err(format!("expected the secret itself, found the {HIDDEN} that `forebay check` prints for it"))
@@ -118,7 +118,7 @@ fn price_share(text: &str) -> Result<PriceShare, String> {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 pub struct Count<const MIN: u64, const MAX: u64>(pub usize);
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
 pub struct Switch(pub bool);
 
 fn switch(text: &str) -> Result<bool, String> {

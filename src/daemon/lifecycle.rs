@@ -66,8 +66,10 @@ impl Daemon {
         let bind = |key, addresses| {
             Listeners::bind_for_viewers(addresses, &workers).map_err(|error| locate(key, error.to_string()))
         };
-        let mut viewers = bind("http.listen", &settings.http.listen)?;
-        let secure = bind("tls.listen", &settings.tls.listen)?;
+        let mut viewers =
+            bind("http.listen", &settings.http.listen)?.with_proxy_header(settings.http.proxy_protocol.0);
+        let secure =
+            bind("tls.listen", &settings.tls.listen)?.with_proxy_header(settings.tls.proxy_protocol.0);
         let admin = Listeners::bind(&settings.admin.listen)
             .map_err(|error| locate("admin.listen", error.to_string()))?;
         let ndn = ndn::Listeners::bind(&settings.ndn.listen)
@@ -77,7 +79,7 @@ impl Daemon {
         let connection_bytes = MemoryBound::of(settings).connection_bytes;
         memory::set_limit(connection_bytes as usize);
         metrics.connection_memory_limit_bytes.set(connection_bytes as i64);
-        let prepared = Prepared::new(loaded, &metrics)?;
+        let prepared = Prepared::new(loaded, &metrics, None)?;
         let certificates = Arc::new(tls::Certificates::default());
         viewers.add_tls(secure, &tls::Acceptor::new(certificates.clone())?);
         let log = Some(&settings.access_log).filter(|log| !log.path.as_os_str().is_empty()).map(|log| {
@@ -91,7 +93,7 @@ impl Daemon {
         let cluster = Cluster::new(settings, metrics.clone(), None);
         let router = Router::new(settings, store, metrics);
         let origin_clients = OriginClients { links: prepared.origin_clients, cluster };
-        let server = Server::new(settings, router.clone(), origin_clients, log, None);
+        let server = Server::new(settings, router.clone(), origin_clients, prepared.checks, log, None);
         certificates.replace(prepared.keys);
         let forwarder = settings
             .ndn

@@ -36,13 +36,14 @@ fn build(flags: &Flags, old: &Server) -> anyhow::Result<Built> {
         "the new ones have no [[link]], so every request would get 404"
     );
     let needs_restart = loaded.revert_changes_that_need_a_restart(&old.settings)?;
-    let prepared = Prepared::new(&loaded, &old.router.metrics)?;
+    let prepared = Prepared::new(&loaded, &old.router.metrics, Some(&old.checks))?;
 
     let settings = &loaded.settings;
     let cluster = Cluster::new(settings, old.router.metrics.clone(), old.origin_clients.cluster.as_deref());
     let router = old.router.reloaded(settings);
     let origin_clients = OriginClients { links: prepared.origin_clients, cluster };
-    let server = Server::new(settings, router, origin_clients, old.access_log.clone(), Some(old));
+    let server =
+        Server::new(settings, router, origin_clients, prepared.checks, old.access_log.clone(), Some(old));
     server.router.store.change_admission(&old.settings, settings);
     Ok(Built { server, keys: prepared.keys, needs_restart })
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::config::{self, Flags, Invalid, Loaded, Settings};
-use crate::http::{OriginClient, tls};
+use crate::http::{Checks, OriginClient, Routes, tls};
 use crate::metrics::Metrics;
 use crate::store::StartError;
 
@@ -38,7 +38,7 @@ pub fn check_files(loaded: &Loaded) -> anyhow::Result<()> {
         let problem = format!("the directory {} does not exist", missing.display());
         return Err(loaded.locate(Invalid::new("access_log.path", problem)).into());
     }
-    Prepared::new(loaded, &*metrics_for(&loaded.settings)?)?;
+    Prepared::new(loaded, &*metrics_for(&loaded.settings)?, None)?;
     Ok(())
 }
 
@@ -47,10 +47,12 @@ pub struct Prepared {
     /// One for each link; `None` for an NDN link.
     pub origin_clients: Vec<Option<Arc<OriginClient>>>,
     pub keys: tls::Keys,
+    pub checks: Checks,
 }
 
 impl Prepared {
-    pub fn new(loaded: &Loaded, metrics: &Metrics) -> anyhow::Result<Self> {
+    /// After a reload, what the `old` checks remember carries over.
+    pub fn new(loaded: &Loaded, metrics: &Metrics, old: Option<&Checks>) -> anyhow::Result<Self> {
         let keys =
             tls::Keys::read(&loaded.settings.certificates).map_err(|invalid| loaded.locate(invalid))?;
         let origin_clients = loaded.settings.links.iter().enumerate().map(|(at, link)| {
@@ -59,6 +61,11 @@ impl Prepared {
             let upstream = link.as_http().map(|own| OriginClient::new(own, metrics.links.named(&link.name)));
             Ok(upstream.transpose().map_err(locate)?.map(Arc::new))
         });
-        Ok(Self { origin_clients: origin_clients.collect::<anyhow::Result<_>>()?, keys })
+        let checks =
+            Checks::new(&loaded.settings.routes, metrics, old).map_err(|invalid| loaded.locate(invalid))?;
+        for warning in Routes::new(&loaded.settings.routes).exposures() {
+            tracing::warn!("{warning}");
+        }
+        Ok(Self { origin_clients: origin_clients.collect::<anyhow::Result<_>>()?, keys, checks })
     }
 }

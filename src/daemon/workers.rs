@@ -10,6 +10,8 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
 
+use crate::runtime::BLOCKING_KEEP_ALIVE;
+
 /// Ready once SIGTERM or SIGINT has come.
 pub type Stop = Shared<BoxFuture<'static, ()>>;
 
@@ -23,7 +25,8 @@ pub fn run<T>(
     let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
 
     let workers = workers.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
-    let runtime = Builder::new_multi_thread().worker_threads(workers).enable_all().build();
+    let mut builder = Builder::new_multi_thread();
+    let runtime = builder.worker_threads(workers).thread_keep_alive(BLOCKING_KEEP_ALIVE).enable_all().build();
     let runtime = runtime.context("cannot start the threads")?;
     let outcome = runtime.block_on(async { main(stop_signal().context("cannot handle signals")?).await });
     // A thread that is stuck in a dead disk or a name lookup must not hold up the exit.

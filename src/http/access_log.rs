@@ -18,7 +18,7 @@ use serde::Serialize;
 
 use super::body::Body;
 use super::cache::cache_status::CACHE_STATUS;
-use super::routes::{self, scrub};
+use super::routes::{self, Routes};
 use super::transport::{ResponseBody, Slices};
 use crate::config::{AccessLogSettings, LogFormat};
 use crate::object::Failure;
@@ -73,13 +73,15 @@ impl AccessLog {
         Ok((log, writer.spawn(move || write_all(file, path, format, queue, dropped))?))
     }
 
-    pub(super) fn begin(&self, request: &Parts, client: IpAddr) -> Box<Entry> {
+    pub(super) fn begin(&self, request: &Parts, client: IpAddr, routes: &Routes) -> Box<Entry> {
         let line = Line {
             time: SystemTime::now(),
             client,
             method: truncate(request.method.as_str()),
             host: truncate(routes::host_of(request).and_then(routes::bare_host).unwrap_or_default()),
-            target: truncate(&scrub(request.uri.path_and_query().map_or("", |target| target.as_str()))),
+            target: truncate(
+                &routes.scrub(request.uri.path_and_query().map_or("", |target| target.as_str())),
+            ),
             protocol: format!("{:?}", request.version),
             range: truncate(&field(&request.headers, header::RANGE)),
             // nginx's status for a client that leaves before the response.
@@ -87,7 +89,7 @@ impl AccessLog {
             bytes: 0,
             seconds: 0.0,
             cache: String::new(),
-            referer: truncate(&scrub(&field(&request.headers, header::REFERER))),
+            referer: truncate(&routes.scrub(&field(&request.headers, header::REFERER))),
             user_agent: truncate(&field(&request.headers, header::USER_AGENT)),
         };
         Box::new(Entry { line: Some(line), began: Instant::now(), log: self.clone() })
@@ -107,6 +109,16 @@ pub struct Entry {
     line: Option<Line>,
     began: Instant,
     log: AccessLog,
+}
+
+impl Entry {
+    /// Has to come before a route removes headers from the response.
+    pub(super) fn record_cache_status(&mut self, response: &HeaderMap) {
+        if let Some(line) = &mut self.line {
+            line.cache =
+                truncate(field(response, CACHE_STATUS).rsplit("forebay; ").next().unwrap_or_default());
+        }
+    }
 }
 
 impl Drop for Entry {
@@ -130,9 +142,6 @@ impl Logged {
     pub(super) fn new(response: Response<Body>, mut entry: Option<Box<Entry>>) -> Response<Self> {
         if let Some(line) = entry.as_mut().and_then(|entry| entry.line.as_mut()) {
             line.status = response.status().as_u16();
-            line.cache = truncate(
-                field(response.headers(), CACHE_STATUS).rsplit("forebay; ").next().unwrap_or_default(),
-            );
         }
         response.map(|body| Self { body, entry })
     }

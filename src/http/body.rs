@@ -6,6 +6,7 @@ use bytes::{Buf, Bytes};
 use futures_util::stream::{BoxStream, StreamExt};
 
 use super::origin::OriginBody;
+use super::pace::Pace;
 use super::prediction::ManifestCopy;
 use super::transport::{ResponseBody, Slices};
 use crate::metrics::Counter;
@@ -18,7 +19,12 @@ pub enum Body {
     /// A span of an object in the cache.
     Object(Box<Reader>),
     /// Slices of any size. `rest` is what the transport has not yet taken of the last one.
-    Stream { slices: BoxStream<'static, Result<Bytes, Failure>>, length: Option<u64>, rest: Bytes },
+    Stream {
+        slices: BoxStream<'static, Result<Bytes, Failure>>,
+        length: Option<u64>,
+        rest: Bytes,
+    },
+    Paced(Box<(Self, Pace)>),
 }
 
 impl Body {
@@ -83,6 +89,10 @@ impl ResponseBody for Body {
                 *length = length.map(|left| left.saturating_sub(slice.len() as u64));
                 out.push(slice);
             }
+            Self::Paced(paced) => {
+                let (body, pace) = &mut **paced;
+                return pace.poll_slices(task, body, max_bytes, out);
+            }
         }
         Poll::Ready(Ok(()))
     }
@@ -92,6 +102,7 @@ impl ResponseBody for Body {
             Self::Whole(bytes) => Some(bytes.len() as u64),
             Self::Object(reader) => reader.remaining_bytes(),
             Self::Stream { length, .. } => *length,
+            Self::Paced(paced) => paced.0.remaining_bytes(),
         }
     }
 }

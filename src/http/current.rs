@@ -1,5 +1,6 @@
 //! The server of the settings in force, as each worker reaches it.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use http::{Request, Response};
@@ -8,6 +9,7 @@ use parking_lot::Mutex;
 use super::access_log::Logged;
 use super::handler::Server;
 use super::transport::{Handler, Peer, RequestBody};
+use crate::config::Network;
 use crate::runtime::{LocalArc, PerWorker};
 
 pub struct CurrentServer(PerWorker<Mutex<LocalArc<Server>>>);
@@ -35,5 +37,9 @@ impl Handler for CurrentServer {
     async fn respond(&self, request: Request<RequestBody>, peer: Peer) -> Response<Logged> {
         let server = self.0.own().lock().clone();
         server.respond(request, peer).await
+    }
+
+    fn is_trusted_proxy(&self, address: IpAddr) -> bool {
+        Network::any_has(&self.0.own().lock().settings.http.trusted_proxies, address)
     }
 }

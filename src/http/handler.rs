@@ -13,23 +13,24 @@ use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{Method, Response, StatusCode};
 
-use super::access_log::{AccessLog, Logged};
+use super::access_log::{AccessLog, Entry, Logged};
 use super::body::Body;
 use super::cache::cache_status::CacheStatusHeader;
-use super::cache::freshness;
-use super::checks::{self, Flow};
+use super::checks::{self, Checks};
 use super::cluster::{self, Sender};
+use super::compress::Compressor;
 use super::origin::client_request::{Client, ClientRequest};
+use super::pace::Pace;
 use super::pass::Pass;
 use super::prediction::{ManifestLearner, SegmentPrefetcher};
 use super::publishing::Published;
 use super::request::{OriginClients, RoutedRequest};
-use super::response::{Answer, error_response, response_of, text_response};
+use super::response::{Answer, error_response, reply_response, text_response};
 use super::routes::{Refusal, Routes};
 use super::serve::{self, Outcome};
 use super::transport::{Peer, RequestBody};
 use super::{control, origin};
-use crate::config::{Network, Settings};
+use crate::config::Settings;
 use crate::metrics::{RamRegion, StatusClass};
 use crate::object::{ByteRange, Failure, Object, Span};
 use crate::router::{Cause, Lookup, PrefetchStart, Request, Router};
@@ -50,17 +51,20 @@ pub struct Server {
     pub origin_clients: Arc<OriginClients>,
     /// Each request holds a reference to its worker's copy.
     workers_origin_clients: PerWorker<Arc<OriginClients>>,
+    pub checks: Checks,
+    compressor: Arc<Compressor>,
     prefetcher: Arc<SegmentPrefetcher>,
     learner: Arc<ManifestLearner>,
     pub access_log: Option<AccessLog>,
 }
 
 impl Server {
-    /// After a reload, what prediction has learned in the `old` server carries over.
+    /// After a reload, what the `old` server has learned and compressed carries over.
     pub fn new(
         settings: &Settings,
         router: Arc<Router>,
         origin_clients: OriginClients,
+        checks: Checks,
         access_log: Option<AccessLog>,
         old: Option<&Self>,
     ) -> Arc<Self> {
@@ -73,6 +77,8 @@ impl Server {
             routes,
             workers_origin_clients: PerWorker::new(|| Arc::new(origin_clients.clone())),
             origin_clients: Arc::new(origin_clients),
+            checks,
+            compressor: old.map_or_else(Arc::default, |old| old.compressor.clone()),
             prefetcher,
             learner,
             access_log,
@@ -92,13 +98,15 @@ impl Server {
             return Logged::new(Box::pin(response).await, None);
         }
 
-        let log_entry = self.access_log.as_ref().map(|log| log.begin(&head, peer.address.ip()));
+        let client = Client::new(&peer, &head.headers, sender == Sender::Member, &self.settings);
+        let mut log_entry =
+            self.access_log.as_ref().map(|log| log.begin(&head, client.address, &self.routes));
         let (response, tier) = if sender == Sender::WrongSecret {
             refuse((StatusCode::FORBIDDEN, "that is not this network's secret\n"))
         } else if !memory::wait_for_room(Need::Request, MEMORY_WAIT).await {
             (error_response(&Failure::Overloaded), None)
         } else {
-            self.route_and_check(head, body, peer, sender == Sender::Member).await
+            self.route_and_check(head, body, client, peer.write_bytes, log_entry.as_deref_mut()).await
         };
         let metrics = &self.router.metrics;
         if let Some(tier) = tier {
@@ -109,52 +117,55 @@ impl Server {
     }
 
     /// Finds the route, runs its checks, answers, and applies the route's settings to the response.
-    async fn route_and_check(&self, head: Parts, body: RequestBody, peer: Peer, is_member: bool) -> Answer {
-        let request = match self.route(head, &peer, is_member) {
+    async fn route_and_check(
+        &self,
+        head: Parts,
+        body: RequestBody,
+        client: Client,
+        write_bytes: usize,
+        log_entry: Option<&mut Entry>,
+    ) -> Answer {
+        let request = match self.route(head, client) {
             Ok(request) => request,
             Err(refusal) => return refuse(refusal),
         };
-        let (flow, checked) = checks::on_request(&request);
-        let (mut response, tier) = match flow {
-            Flow::Continue => match self.answer(&request, body, peer.write_bytes).await {
-                Ok(answer) => answer,
-                Err(failure) => (error_response(&failure), None),
-            },
-            Flow::Reply(status, headers) => (response_of(status, headers, Body::EMPTY), None),
-            Flow::Refuse(refusal) => refuse(refusal),
+        let route = &request.target.route;
+        let (mut response, tier, token) = match self.checks.on_request(&request).await {
+            Ok(token) => {
+                let answer = self.answer(&request, body, write_bytes).await;
+                let (mut response, tier) = answer.unwrap_or_else(|failure| (error_response(&failure), None));
+                if let Some(entry) = log_entry {
+                    entry.record_cache_status(response.headers());
+                }
+                // A member applies the route's settings itself, for its own client.
+                if client.is_member {
+                    return (response, tier);
+                }
+                route.rewrite_response(response.headers_mut());
+                (response, tier, token)
+            }
+            Err(reply) => (reply_response(*reply), None, None),
         };
 
-        // A member applies the route's settings itself, for its own client.
-        if !is_member {
-            let route = &request.target.route;
-            let headers = response.headers_mut();
-            if let Some(max_lifetime) = route.settings.max_lifetime {
-                freshness::cap_in_headers(headers, max_lifetime.0);
-            }
-            checked.on_response(&request, headers);
-            for (name, value) in &route.response_headers {
-                headers.insert(name, value.clone());
-            }
+        checks::on_response(&request, token.as_ref(), response.headers_mut());
+        for (name, value) in &route.response_headers {
+            response.headers_mut().insert(name, value.clone());
+        }
+        if let Some(rate) = route.settings.max_rate {
+            response = response.map(|body| Body::Paced(Box::new((body, Pace::new(rate)))));
         }
         (response, tier)
     }
 
-    /// Finds the request's route and cache key, and notes how far its client is trusted.
-    fn route(&self, head: Parts, peer: &Peer, is_member: bool) -> Result<Arc<RoutedRequest>, Refusal> {
+    /// Finds the request's route and cache key.
+    fn route(&self, head: Parts, client: Client) -> Result<Arc<RoutedRequest>, Refusal> {
+        let is_member = client.is_member;
         if matches!(head.method, Method::CONNECT | Method::TRACE) {
             return Err((StatusCode::NOT_IMPLEMENTED, "forebay does not pass on this method\n"));
         }
         let target = match self.routes.target_of(&head) {
             Err((_, why)) if is_member => return Err((StatusCode::MISDIRECTED_REQUEST, why)),
             target => target?,
-        };
-        let address = peer.address.ip();
-        let client = Client {
-            address,
-            is_tls: peer.is_tls,
-            is_trusted_proxy: is_member || Network::any_has(&self.settings.http.trusted_proxies, address),
-            is_member,
-            gets_tags: is_member || Network::any_has(&self.settings.network.trusted, address),
         };
         let cause = if is_member { cluster::cause_of(&head.headers) } else { Cause::Viewer };
         let request =
@@ -210,7 +221,8 @@ impl Server {
                 }
             };
             let object = prefetch.is_some().then(|| found.object.clone());
-            match serve::object(&self.router, &self.learner, request, &mut router_request, found, write_bytes)
+            let Self { router, learner, compressor, .. } = self;
+            match serve::object(router, learner, compressor, request, &mut router_request, found, write_bytes)
                 .await
             {
                 Ok(Outcome::Served(answer)) => {

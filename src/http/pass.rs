@@ -127,8 +127,10 @@ impl Pass<'_> {
         let target = &self.request.target;
         let host = routes::host_of(&self.request.head).and_then(routes::bare_host).unwrap_or_default();
         let mut names = vec![target.name.clone()];
+        let mut response = response.clone();
+        target.route.restore_prefix(&mut response);
         for name in [header::LOCATION, header::CONTENT_LOCATION] {
-            if let Some(reference) = headers::text(response, name)
+            if let Some(reference) = headers::text(&response, name)
                 && let Some(path) = routes::on_the_same_host(reference, host, target.path_and_query.path())
                 && let Ok(other) = routes.resolve(host, &path)
             {

@@ -5,6 +5,7 @@ use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 
 use super::body::Body;
 use super::cache::cache_status::CacheStatusHeader;
+use super::checks::Reply;
 use crate::metrics::Tier;
 use crate::object::Failure;
 
@@ -24,6 +25,15 @@ pub fn text_response(status: StatusCode, text: impl Into<Bytes>) -> Response<Bod
     headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response_of(status, headers, Body::Whole(text.into()))
+}
+
+pub fn reply_response(Reply { status, headers, text, .. }: Reply) -> Response<Body> {
+    if text.is_empty() {
+        return response_of(status, headers, Body::EMPTY);
+    }
+    let mut response = text_response(status, text.into_owned());
+    response.headers_mut().extend(headers);
+    response
 }
 
 pub fn error_response(failure: &Failure) -> Response<Body> {

@@ -12,6 +12,7 @@ use super::cache::cache_status::CacheStatusHeader;
 use super::cache::directives::Directives;
 use super::cache::selection::{self, Selection};
 use super::cache::stored_headers;
+use super::compress::Compressor;
 use super::multipart;
 use super::origin::client_request::ClientRequest;
 use super::prediction::ManifestLearner;
@@ -19,7 +20,7 @@ use super::refresh::Candidate;
 use super::request::RoutedRequest;
 use super::response::{Answer, response_of};
 use crate::metrics::Tier;
-use crate::object::{ByteRange, CacheStatus, Failure, Offset, Span};
+use crate::object::{BatchNo, ByteRange, CacheStatus, Failure, Offset, Span};
 use crate::router::{Found, Request, Router};
 use crate::runtime::Timestamp;
 
@@ -35,6 +36,7 @@ pub enum Outcome {
 pub async fn object(
     router: &Arc<Router>,
     learner: &Arc<ManifestLearner>,
+    compressor: &Compressor,
     request: &Arc<RoutedRequest>,
     router_request: &mut Request,
     found: Found,
@@ -59,8 +61,12 @@ pub async fn object(
     object.set_sov_priority(router_request.sov_priority);
     learner.on_object(request, &found, status, &headers);
 
-    // Select the bytes, by the request's conditions and ranges.
+    // Select the bytes, by the request's encodings, conditions and ranges. A member compresses for its own client.
     let head = &request.head;
+    let mut gzipped = None;
+    if request.target.route.settings.compress.0 && status == StatusCode::OK && !request.is_member() {
+        gzipped = Box::pin(compressor.gzip(router, request, &found, &mut headers)).await;
+    }
     let mut arrived_bytes = None;
     if object.has_unknown_length() && status == StatusCode::OK && head.headers.contains_key(header::RANGE) {
         arrived_bytes = await_range(router, request, &found).await;
@@ -70,7 +76,8 @@ pub async fn object(
             return Ok(Outcome::Bypass);
         }
     }
-    let length = (!object.has_unknown_length()).then(|| object.length());
+    let plain_length = (!object.has_unknown_length()).then(|| object.length());
+    let length = gzipped.as_ref().map(|bytes| bytes.len() as u64).or(plain_length);
     let selection = match status {
         StatusCode::OK => selection::select_within(head, &mut headers, length, length.or(arrived_bytes)),
         other => selection::whole(head, other, &mut headers, length),
@@ -82,11 +89,18 @@ pub async fn object(
     let Found { status: cache_status, collapsed, .. } = found;
     let upstream = router_request.upstream.clone();
     let mut waited_for = None;
-    let (status, body, tier) = match selection {
-        Selection::One(status, span) if span.is_empty() => {
+    let (status, body, tier) = match (selection, gzipped) {
+        (Selection::One(status, span), _) if span.is_empty() => {
             (status, Body::EMPTY, router.tier_of_start(&object))
         }
-        Selection::One(status, span) => {
+        (Selection::One(status, _), Some(bytes)) => {
+            let tier = slowest_tier(cache_status, Tier::Sov);
+            router.metrics.served_bytes[tier].inc_by(bytes.len() as u64);
+            router.store.record_request(&object, BatchNo(0), metadata.price, tier == Tier::Upstream);
+            waited_for = Some(tier);
+            (status, Body::Whole(bytes), Some(tier))
+        }
+        (Selection::One(status, span), None) => {
             if status != StatusCode::PARTIAL_CONTENT {
                 require_whole(router, router_request, &found)?;
             }
@@ -96,7 +110,7 @@ pub async fn object(
             waited_for = Some(slowest_tier(cache_status, tier));
             (status, Body::Object(reader), Some(tier))
         }
-        Selection::Several(spans) => {
+        (Selection::Several(spans), _) => {
             require_whole(router, router_request, &found)?;
             let mut first = router.read(found.clone(), upstream.clone(), spans[0]);
             waited_for = Some(first.begin().await?);

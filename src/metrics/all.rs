@@ -6,7 +6,8 @@ use super::bill::Savings;
 use super::declarations::Declarations;
 use super::disks::DiskMetrics;
 use super::labels::{
-    Admitted, By, Cached, Label, MemberState, Predictor, Prefetched, RamRegion, SlowRead, StatusClass, Tier,
+    Admitted, By, Cached, Label, MemberState, Predictor, Prefetched, RamRegion, Refused, SlowRead,
+    StatusClass, Tier,
 };
 use super::per_worker::{Counter, Histogram};
 use super::{links, ndn, process};
@@ -17,6 +18,8 @@ pub struct Metrics {
     pub first_byte_seconds: By<Tier, Histogram>,
     pub requests: By<Cached, Counter>,
     pub responses: By<StatusClass, Counter>,
+    pub refusals: By<Refused, Counter>,
+    pub compressions: IntCounter,
     pub aborted_responses: IntCounter,
     pub connections: IntGauge,
     pub connection_memory_bytes: IntGauge,
@@ -69,6 +72,12 @@ impl Metrics {
                 "HTTP requests that the cache or an origin answered, by cache status.",
             )?,
             responses: declare.counters("forebay_responses_total", "Responses begun, by status class.")?,
+            refusals: declare
+                .counters("forebay_refusals_total", "Requests that a route's checks refused.")?,
+            compressions: declare.counter(
+                "forebay_compressions_total",
+                "Objects that were compressed for a route with `compress`.",
+            )?,
             aborted_responses: declare.counter(
                 "forebay_aborted_responses_total",
                 "Responses cut off because the rest of the object could not be fetched.",

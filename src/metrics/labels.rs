@@ -98,6 +98,16 @@ labels! {
         TooExpensive = "too_dear",
     }
 
+    /// The check that has refused a request.
+    Refused = "check" {
+        Address = "address",
+        RateLimit = "rate_limit",
+        Token = "token",
+        /// The key set or the site's service could not be reached.
+        TokenUnchecked = "token_unchecked",
+        Loop = "loop",
+    }
+
     /// The parts of the RAM budget.
     RamRegion = "region" {
         Sov = "sov",

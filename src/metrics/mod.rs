@@ -20,7 +20,7 @@ pub use all::Metrics;
 pub use disks::DiskMetrics;
 pub use labels::{
     Admitted, By, Cached, DiskFault, Dropped, InterestOutcome, Label, MemberState, PacketKind, Predictor,
-    Prefetched, RamRegion, Reloaded, SlowRead, StatusClass, Tier,
+    Prefetched, RamRegion, Refused, Reloaded, SlowRead, StatusClass, Tier,
 };
 pub use links::LinkMetrics;
 pub use per_worker::Counter;

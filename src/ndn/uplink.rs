@@ -40,7 +40,7 @@ impl Uplinks {
         for (id, settings) in all.links.iter().enumerate() {
             let LinkUrl::Ndn(address) = settings.url.clone() else { continue };
             let prefixes = all.routes.iter().filter_map(|route| {
-                let cost = route.links.iter().position(|name| *name == settings.name)?;
+                let cost = route.link_names().iter().position(|name| *name == settings.name)?;
                 Some((route.for_interests()?, cost as u64))
             });
             let config = Config { settings: settings.clone(), prefixes: prefixes.collect() };

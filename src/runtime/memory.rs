@@ -52,6 +52,10 @@ pub fn set_limit(bytes: usize) {
     LIMIT_BYTES.store(bytes, Relaxed);
 }
 
+pub fn limit_bytes() -> usize {
+    LIMIT_BYTES.load(Relaxed)
+}
+
 pub fn used_bytes() -> usize {
     USED_BYTES.load(Relaxed).max(0) as usize
 }
@@ -103,6 +107,10 @@ impl Charge {
     pub fn new(bytes: usize) -> Self {
         add(bytes as isize);
         Self(bytes)
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.0
     }
 
     pub fn set(&mut self, bytes: usize) {

@@ -22,6 +22,11 @@ impl TokenBucket {
         amount <= self.tokens
     }
 
+    /// How much more has to be earned before the bucket covers `amount`.
+    pub fn shortfall(&self, amount: f64) -> f64 {
+        (amount - self.tokens).max(0.0)
+    }
+
     /// This may run up a debt.
     pub fn spend(&mut self, amount: f64) {
         self.tokens -= amount;

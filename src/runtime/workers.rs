@@ -5,6 +5,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::oneshot;
@@ -14,6 +15,10 @@ use super::per_worker::{Padded, become_worker, set_worker_count};
 /// A worker keeps a new connection unless it has more than this share above the least busy worker's. With few
 /// connections that is any more at all, so a few fast ones never land on one core.
 const TOLERATED_IMBALANCE: f64 = 0.125;
+
+/// How long an idle blocking thread stays. A new one may get another arena of the allocator's, and each arena keeps
+/// the memory that it has once needed.
+pub const BLOCKING_KEEP_ALIVE: Duration = Duration::from_secs(3600);
 
 struct Worker {
     runtime: Handle,
@@ -29,7 +34,12 @@ impl Workers {
     pub fn start(count: usize) -> io::Result<Self> {
         set_worker_count(count);
         let start = |number| {
-            let runtime = Builder::new_current_thread().enable_all().thread_name("blocking").build()?;
+            let mut builder = Builder::new_current_thread();
+            let runtime = builder
+                .enable_all()
+                .thread_name("blocking")
+                .thread_keep_alive(BLOCKING_KEEP_ALIVE)
+                .build()?;
             let (stop, stopped) = oneshot::channel();
             let worker =
                 Worker { runtime: runtime.handle().clone(), connections: 0.into(), _stop: Some(stop) };

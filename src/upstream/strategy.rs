@@ -38,7 +38,8 @@ struct Route {
 
 impl Route {
     fn new(route: &RouteSettings, all: &[LinkSettings]) -> Self {
-        let named = route.links.iter().filter_map(|name| all.iter().position(|link| link.name == *name));
+        let named =
+            route.link_names().iter().filter_map(|name| all.iter().position(|link| link.name == *name));
         let mut links: Vec<_> = named.filter(|&at| !all[at].is_ndn()).map(LinkId).collect();
         links.sort_by(|a, b| all[a.0].price.paid().total_cmp(&all[b.0].price.paid()));
         let (mut weighted, mut start) = (Vec::new(), 0);
@@ -234,7 +235,10 @@ mod tests {
             |(name, keys)| toml::from_str(&format!("name = '{name}'\nurl = 'http://o'\n{keys}")).unwrap();
         let settings = Settings {
             links: names().zip(keys).map(link).collect(),
-            routes: vec![RouteSettings { links: names().map(String::from).collect(), ..Default::default() }],
+            routes: vec![RouteSettings {
+                links: Some(names().map(String::from).collect()),
+                ..Default::default()
+            }],
             ..Default::default()
         };
         let Links { links, routes } = Links::new(&settings, None, &Metrics::new(&[]).unwrap());

@@ -2,6 +2,7 @@
 
 use std::process::Command;
 
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
 
 use crate::harness::*;
@@ -10,7 +11,7 @@ use crate::players::package;
 const PAGE: &str =
     "<!doctype html><body><script src=/hls.js></script><script type=module src=/player.js></script>";
 
-fn site_with_the_player() -> Origin {
+pub fn site_with_the_player() -> Origin {
     Origin::new(|request| {
         let script = |file: &str| {
             let text = std::fs::read(format!("{}/tests/web/{file}", env!("CARGO_MANIFEST_DIR")))
@@ -39,20 +40,11 @@ fn chromium(url: &str, profile: &std::path::Path) -> Process {
     Process::start(&mut command)
 }
 
-#[test]
-fn hls_js_and_a_plain_video_element_play_and_seek() {
-    let (films, profile, site) = (scratch(), scratch(), site_with_the_player());
-    package(films.path(), "", "film.mp4");
-    package(films.path(), "-hls_time 2 -hls_playlist_type vod", "film.m3u8");
-    let nginx = Nginx::serving(films.path());
-    let route = format!("route = [{{ cors = 'http://{}', token_keys = '0123456789abcdef' }}]", site.address);
-    let (mut edge, secure) =
-        Edge::with_tls(nginx.address, &["127.0.0.1"], format!("{route}\naccess_log.path = 'log'"));
-    let [mp4, hls] = ["mp4", "m3u8"]
-        .map(|kind| edge.run(&format!("token -c settings.toml https://{secure}/film.{kind}")).unwrap());
-
-    let mut browser =
-        chromium(&format!("http://{}/?mp4={}&hls={}", site.address, mp4.trim(), hls.trim()), profile.path());
+/// Plays and seeks the two URLs on a page of `site`.
+pub fn plays_in_chromium(site: &Origin, mp4: &str, hls: &str) {
+    let profile = scratch();
+    let [mp4, hls] = [mp4, hls].map(|url| utf8_percent_encode(url.trim(), NON_ALPHANUMERIC));
+    let mut browser = chromium(&format!("http://{}/?mp4={mp4}&hls={hls}", site.address), profile.path());
     wait_until("the page reports", || site.upload_to("/report").is_some() || browser.has_ended());
     browser.signal(rustix::process::Signal::TERM);
     browser.wait();
@@ -64,6 +56,20 @@ fn hls_js_and_a_plain_video_element_play_and_seek() {
             "{report}"
         );
     }
+}
+
+#[test]
+fn hls_js_and_a_plain_video_element_play_and_seek() {
+    let (films, site) = (scratch(), site_with_the_player());
+    package(films.path(), "", "film.mp4");
+    package(films.path(), "-hls_time 2 -hls_playlist_type vod", "film.m3u8");
+    let nginx = Nginx::serving(films.path());
+    let route = format!("route = [{{ cors = 'http://{}', token_keys = '0123456789abcdef' }}]", site.address);
+    let (mut edge, secure) =
+        Edge::with_tls(nginx.address, &["127.0.0.1"], format!("{route}\naccess_log.path = 'log'"));
+    let [mp4, hls] = ["mp4", "m3u8"]
+        .map(|kind| edge.run(&format!("token -c settings.toml https://{secure}/film.{kind}")).unwrap());
+    plays_in_chromium(&site, &mp4, &hls);
     edge.stop();
     let log = std::fs::read_to_string(edge.path("log")).unwrap();
     assert!(

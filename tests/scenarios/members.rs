@@ -267,3 +267,23 @@ fn an_owner_with_other_routes_is_bypassed() {
         assert_eq!(edge.metrics().count("upstream_requests_total members"), 1);
     }
 }
+
+#[test]
+fn members_behind_the_proxy_protocol_check_strip_and_compress_once_for_their_own_clients() {
+    let text = "#EXTM3U\n".repeat(100);
+    let origin = Origin::new(move |_| Reply::text(200, text.clone()).header("Cache-Control: max-age=3600"));
+    let edges = network(
+        origin.address,
+        "http = { proxy_protocol = true, trusted_proxies = '127.0.0.0/8' }
+        route = [{ prefix = '/vod/', strip_prefix = true, compress = true, allow = '192.0.2.1' }]",
+    );
+    for edge in &edges {
+        let get = |client: &str| {
+            let mut viewer = edge.viewer();
+            viewer.send_raw(format!("PROXY TCP4 {client} 192.0.2.9 1 2\r\n"));
+            viewer.send("GET /vod/vod/a.m3u8", &["Accept-Encoding: gzip"]).finish()
+        };
+        assert_eq!((get("192.0.2.1").header("content-encoding"), get("192.0.2.2").status), ("gzip", 403));
+    }
+    assert_eq!(origin.requests().iter().map(Head::second_word).collect::<Vec<_>>(), ["/vod/a.m3u8"]);
+}

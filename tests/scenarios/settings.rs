@@ -90,6 +90,16 @@ fn a_wrong_setting_is_named_with_its_file_and_what_was_expected() {
         ("[[link]]\nurl = 'origin.example'", "link[0].url: expected a URL"),
         ("[[link]]\nurl = 'http://a'\nprice = -1", "link[0].price: expected a number"),
         ("[[link]]\nurl = 'http://a'\n[[route]]\nlinks = ['b']", "route[0].links: expected one of the links"),
+        ("[[link]]\nurl = 'http://a'\n[[route]]\nlinks = 'orign'", "found \"orign\"; did you mean `origin`?"),
+        (
+            "[[link]]\nurl = 'http://a'\n[[route]]\nlinks = []",
+            "route[0].links: expected a [[link]] to fetch from",
+        ),
+        ("[http]\nproxy_protocol = true", "http.proxy_protocol: expected the load balancers' addresses"),
+        ("[default]\ncors = '*'", "did you mean `defaults`?"),
+        ("[defaults]\nprefix = '/a'", "defaults.prefix: expected this key in a [[route]]"),
+        ("[defaults]\nstrip_prefx = true", "did you mean `strip_prefix`?"),
+        ("defaults.cors = 'a'\nlink = [{ url = 'http://a' }]", "defaults.cors: expected \"*\" or a site"),
         ("[ram\n", "line 1"),
         ("access_log.path = 'missing/log'", "access_log.path: the directory missing does not exist"),
     ] {
@@ -102,4 +112,60 @@ fn a_wrong_setting_is_named_with_its_file_and_what_was_expected() {
             .contains("FOREBAY_WORKERS: workers: expected")
     );
     assert!(check("", &[], "--ram 5x").unwrap_err().contains("--ram: ram.size: expected"));
+}
+
+#[test]
+fn a_wrong_rule_is_named_with_its_value_and_never_with_a_secret() {
+    for (route, expected) in [
+        (
+            "allow = '10.0.0.0/33'",
+            "allow: expected an address or a network such as 10.0.0.0/8, found \"10.0.0.0/33\"",
+        ),
+        ("rate_limit = 100", "`100`, expected a table such as { requests = 100"),
+        ("rate_limit = { requests = 0 }", "rate_limit.requests: expected at least 0.001 a second, found 0"),
+        ("rate_limit = { request = 1 }", "did you mean `requests`?"),
+        ("max_rate = '1MB/s'", "max_rate: expected bits per second"),
+        ("status = 99", "status: expected a whole number from 200 to 599"),
+        ("status = 302", "status: expected a redirect to go with 302"),
+        ("redirect = 'https://{hots}{target}'", "found {hots}; did you mean `host`?"),
+        ("redirect = '{target}'", "redirect: expected a URL or a path"),
+        ("redirect = 'https://$host$request_uri'", "redirect: expected a URL or a path"),
+        ("prefix = '/vod', strip_prefix = true", "strip_prefix: expected a prefix that ends in /"),
+        ("remove_response_headers = 'Content-Length'", "found \"content-length\""),
+        ("auth = 'hunter2'", "auth: expected a table with a type"),
+        (
+            "auth = { type = 'jtw', secret = 'hunter2' }",
+            "unknown choice `jtw`, expected one of `secure-link`",
+        ),
+        ("auth = { type = 'securelink' }", "did you mean `secure-link`?"),
+        ("auth = { type = 'jwt', secrt = 'hunter2' }", "did you mean `secret`?"),
+        ("auth = { type = 'jwt' }", "auth.secret: expected either a secret or jwks"),
+        ("auth = { type = 'jwt', jwks = 'missing.json' }", "auth.jwks: cannot use \"missing.json\""),
+        ("auth = { type = 'jwt', jwks = 'edge.toml', cookie = 'hunter2' }", "it is not JSON"),
+        ("auth = { type = 'jwt', secret = 'hunter2' }, public = true", "public: expected neither auth nor"),
+        ("auth = { type = 'akamai', key = 'hunter2' }", "auth.key: expected a key in hex"),
+        ("auth = { type = 'request', url = 'auth.internal?key=hunter2' }", "url: expected a URL"),
+        (
+            "auth = { type = 'secure-link', link = '$arg_md5', md5 = '$urihunter2' }",
+            "md5: expected one of $uri",
+        ),
+        ("auth = { type = 'secure-link', link = '$arg_md5', md5 = '$uri' }", "auth.md5: expected a secret"),
+        ("auth = { type = 'secure-link', md5 = 'hunter2' }", "expected the key `link`"),
+    ] {
+        let error =
+            check(format!("link = [{{ url = 'http://a' }}]\nroute = [{{ {route} }}]"), &[], "").unwrap_err();
+        assert!(
+            error.contains("route[0].") && error.contains(expected) && !error.contains("hunter2"),
+            "{route}: {error}"
+        );
+    }
+}
+
+#[test]
+fn defaults_apply_to_the_route_that_stands_in_for_none() {
+    let file = "defaults = { links = 'a', max_rate = '1Mbps' }\nlink = [{ name = 'a', url = 'http://a' }]";
+    for flags in ["", "--origin http://b"] {
+        let route = &effective(file, &[], flags)["route"][0];
+        assert_eq!((&route["max_rate"], &route["host"]), (&json!("1Mbps"), &json!("")));
+    }
 }

@@ -26,6 +26,11 @@ pub fn text(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {
     headers.get(name)?.to_str().ok().map(str::trim)
 }
 
+/// A reference that is a path on the response's own host.
+pub fn own_path(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {
+    text(headers, name).filter(|reference| reference.starts_with('/') && !reference.starts_with("//"))
+}
+
 pub fn date(headers: &HeaderMap, name: impl AsHeaderName) -> Option<Timestamp> {
     httpdate::parse_http_date(text(headers, name)?).ok().map(Timestamp::from)
 }

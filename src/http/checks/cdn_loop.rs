@@ -2,12 +2,17 @@
 
 use http::StatusCode;
 
+use super::reply::Reply;
 use crate::http::origin::client_request::ClientRequest;
-use crate::http::routes::Refusal;
+use crate::metrics::Refused;
 
-pub fn check(request: &ClientRequest) -> Result<(), Refusal> {
+pub fn check(request: &ClientRequest) -> Result<(), Box<Reply>> {
     if request.is_looping() {
-        return Err((StatusCode::LOOP_DETECTED, "the request has been here before\n"));
+        return Err(Reply::refusal(
+            Refused::Loop,
+            StatusCode::LOOP_DETECTED,
+            "the request has been here before\n",
+        ));
     }
     Ok(())
 }

@@ -1,26 +1,27 @@
 //! A route's own CORS, which takes the place of the origin's. One stored copy then serves every site.
 
-use http::{HeaderMap, HeaderValue, Method, header};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 
+use super::reply::Reply;
 use crate::http::origin::client_request::ClientRequest;
 
 const EXPOSED: &str = "Accept-Ranges, Age, Cache-Status, Content-Length, Content-Range, Date, ETag";
 
-/// The headers that answer a preflight request; `None` for any other request, and on a route without CORS.
-pub fn preflight(request: &ClientRequest) -> Option<HeaderMap> {
+/// Lets any other request go on, and all on a route without CORS.
+pub fn answer_preflight(request: &ClientRequest) -> Result<(), Box<Reply>> {
     let head = &request.head;
     let is_preflight =
         head.method == Method::OPTIONS && head.headers.contains_key(header::ACCESS_CONTROL_REQUEST_METHOD);
     if !is_preflight || request.target.route.settings.cors.is_empty() {
-        return None;
+        return Ok(());
     }
-    let mut headers = HeaderMap::new();
-    headers.insert(header::ACCESS_CONTROL_ALLOW_METHODS, HeaderValue::from_static("GET, HEAD"));
-    headers.insert(header::ACCESS_CONTROL_MAX_AGE, HeaderValue::from_static("86400"));
+    let mut reply = Reply::new(StatusCode::NO_CONTENT, "")
+        .with(header::ACCESS_CONTROL_ALLOW_METHODS, HeaderValue::from_static("GET, HEAD"))
+        .with(header::ACCESS_CONTROL_MAX_AGE, HeaderValue::from_static("86400"));
     for requested in head.headers.get_all(header::ACCESS_CONTROL_REQUEST_HEADERS) {
-        headers.append(header::ACCESS_CONTROL_ALLOW_HEADERS, requested.clone());
+        reply = reply.with(header::ACCESS_CONTROL_ALLOW_HEADERS, requested.clone());
     }
-    Some(headers)
+    Err(reply)
 }
 
 /// Replaces the origin's CORS headers with the route's. Only a site that is listed by name may send cookies.

@@ -1,67 +1,90 @@
 //! The checks that a request passes after it has a route and before the cache sees it, one file each.
 //!
-//! To add a check, such as a new kind of token, give it a file and a place in [`on_request`]. If it restricts who may
-//! have an object, also add it to [`allows_prefetch`] and [`allows_anybody`]. A check returns at once on a route that
-//! does not use it.
-//!
-//! A token also has to be known in `routes/`. `Route::needs_token` makes `routes/table.rs` refuse other spellings of a
-//! protected path, and that file takes the token out of the cache key and out of the origin's URL.
+//! To add a check, give it a file and a place in [`Checks::run`]. If it restricts who may have an object, also add it
+//! to [`allows_prefetch`] and to `RouteSettings::is_protected`. A check returns at once on a route that does not use it.
 
+mod addresses;
+mod auth;
 mod cdn_loop;
 mod cors;
-mod token;
+mod fixed_status;
+mod rate_limit;
+mod redirect;
+mod reply;
 
-use http::{HeaderMap, StatusCode};
+use std::sync::Arc;
 
-pub use token::Token;
+use http::HeaderMap;
 
+pub use auth::Token;
+pub use reply::Reply;
+
+use self::auth::{Auth, Verified};
+use self::rate_limit::RateLimiter;
 use super::origin::client_request::ClientRequest;
-use super::routes::{Refusal, Target};
+use super::routes::Target;
+use crate::config::{Invalid, RouteSettings};
+use crate::metrics::{By, Counter, Metrics, Refused};
 
-pub enum Flow {
-    Continue,
-    /// A check answers the request itself, without a body.
-    Reply(StatusCode, HeaderMap),
-    Refuse(Refusal),
+/// The checks of all routes, under one version of the settings.
+pub struct Checks {
+    auth: Auth,
+    rate_limiter: Arc<RateLimiter>,
+    refusals: By<Refused, Counter>,
 }
 
-/// Runs the checks in order. The first that stops the request decides the response.
-pub fn on_request(request: &ClientRequest) -> (Flow, Checked) {
-    // A valid token is passed on even in the response to a preflight.
-    let token = token::check(request);
-    let flow = if let Some(headers) = cors::preflight(request) {
-        Flow::Reply(StatusCode::NO_CONTENT, headers)
-    } else if let Err(refusal) = token {
-        Flow::Refuse(refusal)
-    } else if let Err(refusal) = cdn_loop::check(request) {
-        Flow::Refuse(refusal)
-    } else {
-        Flow::Continue
-    };
-    (flow, Checked { token: token.unwrap_or(None) })
-}
+impl Checks {
+    /// After a reload, the `old` checks' counts of requests, key sets and known tokens carry over.
+    pub fn new(routes: &[RouteSettings], metrics: &Metrics, old: Option<&Self>) -> Result<Self, Invalid> {
+        Ok(Self {
+            auth: Auth::new(routes, old.map(|old| &old.auth))?,
+            rate_limiter: old.map_or_else(Arc::default, |old| old.rate_limiter.clone()),
+            refusals: metrics.refusals.clone(),
+        })
+    }
 
-/// What the checks keep of a request until it has a response.
-pub struct Checked {
-    token: Option<token::Verified>,
-}
-
-impl Checked {
-    /// Adds the checks' headers to any response, even a refusal.
-    pub fn on_response(&self, request: &ClientRequest, response: &mut HeaderMap) {
-        if let Some(token) = &self.token {
-            token.pass_on(request, response);
+    /// An error is the response of the first check that has stopped the request.
+    pub async fn on_request(&self, request: &ClientRequest) -> Result<Option<Verified>, Box<Reply>> {
+        let outcome = self.run(request).await;
+        if let Some(check) = outcome.as_ref().err().and_then(|reply| reply.refused_by) {
+            self.refusals[check].inc();
         }
-        cors::add_headers(request, response);
+        outcome
+    }
+
+    async fn run(&self, request: &ClientRequest) -> Result<Option<Verified>, Box<Reply>> {
+        cdn_loop::check(request)?;
+        // A member has checked its own client.
+        let Some(client) = request.client.filter(|client| !client.is_member) else { return Ok(None) };
+        let route = &request.target.route.settings;
+        addresses::check(route, client.address)?;
+        self.rate_limiter.check(route, client.address)?;
+        fixed_status::check(route)?;
+        redirect::check(request, &client)?;
+        // A browser sends no credentials with a preflight.
+        cors::answer_preflight(request)?;
+        self.auth.check(request, &client).await
     }
 }
 
-/// Whether the client that sent `request` would be allowed to have `predicted` too.
-pub fn allows_prefetch(request: &ClientRequest, predicted: &Target) -> bool {
-    token::allows_prefetch(request, predicted)
+/// Adds the checks' headers to any response, even a refusal.
+pub fn on_response(request: &ClientRequest, token: Option<&Verified>, response: &mut HeaderMap) {
+    if let Some(token) = token {
+        token.pass_on(request, response);
+    }
+    cors::add_headers(request, response);
 }
 
-/// Whether a client that can show no credentials, such as one of the NDN gateway, may have `target`.
+/// Whether the client that sent `request` is likely to be allowed to have `predicted` too.
+pub fn allows_prefetch(request: &ClientRequest, predicted: &Target) -> bool {
+    let route = &predicted.route.settings;
+    !route.has_fixed_status()
+        && route.redirect == request.target.route.settings.redirect
+        && request.client.is_none_or(|client| client.is_member || addresses::allows(route, client.address))
+        && auth::allows_prefetch(request, predicted)
+}
+
+/// Whether a client that has no address and no credentials, such as one of the NDN gateway, may have `target`.
 pub fn allows_anybody(target: &Target) -> bool {
-    !target.route.needs_token()
+    !target.route.settings.is_protected()
 }

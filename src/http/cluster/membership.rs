@@ -65,6 +65,8 @@ pub struct Membership {
     pub secret: HeaderValue,
     /// Longer than an owner waits for any origin.
     pub read_timeout: Duration,
+    /// Members are taken to have the same `http.proxy_protocol`.
+    has_proxy_protocol: bool,
     settings: NetworkSettings,
     members: RwLock<Vec<Arc<Member>>>,
     /// The DNS names that have no address; `None` until the first round of probes is complete.
@@ -85,6 +87,7 @@ impl Membership {
         Some(Self {
             secret,
             read_timeout: origin_timeouts.max().unwrap_or_default() + Duration::from_secs(5),
+            has_proxy_protocol: settings.http.proxy_protocol.0,
             settings: settings.network.clone(),
             members: RwLock::new(members.unwrap_or_default()),
             unresolved: watch::Sender::new(None),
@@ -179,6 +182,7 @@ impl Membership {
             price: LinkPrice::Tagged,
             connect_timeout: Wait(TIMEOUT),
             read_timeout: Wait(self.read_timeout),
+            sends_proxy_header: self.has_proxy_protocol,
             ..LinkSettings::origin(format!("http://{address}").parse::<HttpUrl>().ok()?)
         };
         let metrics = self.metrics.links.named(NetworkSettings::LINK);

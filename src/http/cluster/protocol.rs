@@ -74,7 +74,7 @@ impl Signer for MemberSigner {
 /// The value of the [`ROUTE`] header.
 pub fn route_of(request: &ClientRequest) -> HeaderValue {
     let route = &request.target.route.settings;
-    headers::value(format_args!("{}{}", route.host, route.prefix))
+    headers::value(format_args!("{}{}", route.first_host(), route.prefix))
 }
 
 /// Why a member requests content.

@@ -9,16 +9,16 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Version, header};
 use parking_lot::Mutex;
 
+use super::forwarded::{self, X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO};
 use super::price_tag;
+use crate::config::{Network, Settings};
 use crate::http::cache::{freshness, headers, range, stored_headers, vary};
 use crate::http::routes::{self, Target};
+use crate::http::transport::Peer;
 use crate::object::{ByteRange, Metadata, Price};
 use crate::router::Cause;
 
 const CDN_LOOP: HeaderName = HeaderName::from_static("cdn-loop");
-const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
-const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
-const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
 /// This process's name in `CDN-Loop` (RFC 8586). Each has its own, so that routers can stand in a row.
 pub static CDN_ID: LazyLock<String> = LazyLock::new(|| format!("forebay-{:016x}", rand::random::<u64>()));
@@ -51,6 +51,11 @@ fn is_a_range(name: &HeaderName) -> bool {
     name.as_str().split(['-', '_']).any(|word| word == "range")
 }
 
+/// `spelled` is the name with `-` for `_`.
+fn is_for_one_viewer(name: &HeaderName, spelled: &str) -> bool {
+    is_a_range(name) || NOT_FOR_SHARED_FETCHES.iter().any(|prefix| spelled.starts_with(prefix))
+}
+
 pub struct ClientRequest {
     pub head: Parts,
     pub target: Target,
@@ -63,12 +68,39 @@ pub struct ClientRequest {
 
 #[derive(Clone, Copy)]
 pub struct Client {
+    /// The viewer's own address, as trusted proxies tell it.
     pub address: IpAddr,
+    /// The address that has sent the request here.
+    pub last_hop: IpAddr,
+    /// Whether the viewer uses TLS, to forebay or to a trusted proxy.
     pub is_tls: bool,
     pub is_trusted_proxy: bool,
     pub is_member: bool,
     /// Whether responses to this client carry a price tag.
     pub gets_tags: bool,
+}
+
+impl Client {
+    pub fn new(peer: &Peer, request: &HeaderMap, is_member: bool, settings: &Settings) -> Self {
+        let is_proxy = |address| Network::any_has(&settings.http.trusted_proxies, address);
+        let is_trusted_proxy = is_member || is_proxy(peer.address);
+        Self {
+            address: if is_trusted_proxy {
+                forwarded::client(request, peer.address, is_proxy)
+            } else {
+                peer.address
+            },
+            last_hop: peer.address,
+            is_tls: peer.is_tls || is_trusted_proxy && forwarded::is_https(request),
+            is_trusted_proxy,
+            is_member,
+            gets_tags: is_member || Network::any_has(&settings.network.trusted, peer.address),
+        }
+    }
+
+    pub fn scheme(&self) -> &'static str {
+        if self.is_tls { "https" } else { "http" }
+    }
 }
 
 impl ClientRequest {
@@ -112,9 +144,11 @@ impl ClientRequest {
             || response.get(header::ETAG).is_some_and(|etag| !etag.as_bytes().starts_with(b"W/"))
     }
 
-    /// A request with a range does not ask for gzip, so that the range counts the plain bytes.
+    /// A request with a range does not ask for gzip, so that the range counts the plain bytes. Nor does a route that
+    /// compresses by itself, and so stores one copy.
     pub fn asks_origin_for_gzip(&self) -> bool {
         self.accepts_gzip()
+            && !self.target.route.settings.compress.0
             && !self.head.headers.contains_key(header::RANGE)
             && !self.target.route.request_headers.contains_key(header::ACCEPT_ENCODING)
     }
@@ -137,7 +171,9 @@ impl ClientRequest {
     }
 
     pub fn host(&self) -> &str {
-        routes::host_of(&self.head).and_then(routes::bare_host).unwrap_or(&self.target.route.settings.host)
+        routes::host_of(&self.head)
+            .and_then(routes::bare_host)
+            .unwrap_or_else(|| routes::host_in(&self.target.name))
     }
 
     /// Whether the request has come through this process before.
@@ -147,25 +183,37 @@ impl ClientRequest {
 
     /// The headers to send upstream if only this viewer gets the response.
     pub fn own_headers(&self) -> HeaderMap {
-        let mut headers = self.headers_without(|_, _| false);
+        let mut headers = self.forwarded_headers(|_, _| false);
+        self.remove_tokens(&mut headers);
+        self.add_routes_headers(&mut headers);
+        headers
+    }
+
+    /// The headers that tell the site's own service who asks, with any token among them.
+    pub fn headers_for_auth(&self) -> HeaderMap {
+        self.forwarded_headers(|name, spelled| {
+            is_for_one_viewer(name, spelled) || spelled.starts_with("cmcd-")
+        })
+    }
+
+    fn forwarded_headers(&self, is_left_out: impl Fn(&HeaderName, &str) -> bool) -> HeaderMap {
+        let mut headers = self.headers_without(is_left_out);
         if let Some(client) = self.client {
-            let scheme = HeaderValue::from_static(if client.is_tls { "https" } else { "http" });
+            let scheme = HeaderValue::from_static(client.scheme());
             let host = routes::host_of(&self.head).and_then(|host| HeaderValue::from_str(host).ok());
             for (name, seen) in [(X_FORWARDED_PROTO, Some(scheme)), (X_FORWARDED_HOST, host)] {
                 let told = self.head.headers.get(&name).filter(|_| client.is_trusted_proxy).cloned();
                 headers.extend(told.or(seen).map(|value| (name, value)));
             }
         }
-        self.add_routes_headers(&mut headers);
         headers
     }
 
     /// The headers to send upstream if others may get the response. The viewer's host and scheme are not in the key, so the
     /// origin is not told of them. The route's own headers are yet to be added.
     pub fn shared_headers(&self) -> HeaderMap {
-        let mut headers = self.headers_without(|name, spelled| {
-            is_a_range(name) || NOT_FOR_SHARED_FETCHES.iter().any(|prefix| spelled.starts_with(prefix))
-        });
+        let mut headers = self.headers_without(is_for_one_viewer);
+        self.remove_tokens(&mut headers);
         if !self.target.route.settings.cors.is_empty() {
             headers.remove(header::ORIGIN);
         }
@@ -178,7 +226,7 @@ impl ClientRequest {
         headers
     }
 
-    fn accepts_gzip(&self) -> bool {
+    pub fn accepts_gzip(&self) -> bool {
         headers::list(&self.head.headers, header::ACCEPT_ENCODING).any(|member| {
             let mut parts = member.split(|&byte| byte == b';').map(<[u8]>::trim_ascii);
             parts.next().is_some_and(|coding| coding.eq_ignore_ascii_case(b"gzip"))
@@ -198,12 +246,16 @@ impl ClientRequest {
         headers::remove_hop_by_hop(&mut headers);
         headers.remove(header::HOST);
         headers.remove(header::EXPECT);
-        routes::remove_cookie(&mut headers);
-        if self.target.route.needs_token() {
-            headers.remove(header::REFERER);
-        }
         self.add_trace(&mut headers);
         headers
+    }
+
+    fn remove_tokens(&self, headers: &mut HeaderMap) {
+        self.target.route.carriers.remove_from(headers);
+        // The page's or the playlist's URL may have the token.
+        if self.target.route.settings.needs_token() {
+            headers.remove(header::REFERER);
+        }
     }
 
     fn add_trace(&self, headers: &mut HeaderMap) {
@@ -215,7 +267,7 @@ impl ClientRequest {
         };
         headers.insert(header::VIA, headers::extended(Some(own), header::VIA, &format!("{version} forebay")));
         headers.insert(CDN_LOOP, headers::extended(Some(own), CDN_LOOP, &CDN_ID));
-        if let Some(Client { address, is_trusted_proxy, .. }) = self.client {
+        if let Some(Client { last_hop: address, is_trusted_proxy, .. }) = self.client {
             let told = is_trusted_proxy.then_some(own);
             let node =
                 if address.is_ipv6() { format!("for=\"[{address}]\"") } else { format!("for={address}") };
@@ -253,10 +305,11 @@ impl ClientRequest {
         freshness::unchanged_for(&stored_headers::decode(&metadata.raw_headers).1) >= Some(FINISHED_AFTER)
     }
 
-    /// A route that sends credentials of its own shares what they bring.
+    /// A route that sends credentials of its own shares what they bring. So does one that checks them by itself.
     pub fn has_credentials(&self) -> bool {
         self.head.headers.contains_key(header::AUTHORIZATION)
             && !self.target.route.request_headers.contains_key(header::AUTHORIZATION)
             && !self.target.route.settings.has_only_buckets
+            && !self.target.route.carriers.has_header(header::AUTHORIZATION.as_str())
     }
 }

@@ -10,6 +10,7 @@ use futures_util::FutureExt;
 use futures_util::future::select_ok;
 use rustls::pki_types::ServerName;
 use socket2::SockRef;
+use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpStream, lookup_host};
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsConnector;
@@ -39,6 +40,9 @@ const OTHER_VERSION_DELAY: Duration = Duration::from_millis(300);
 /// How long a new connection waits for room in the memory budget, unless half the link's read timeout is less.
 const MEMORY_WAIT: Duration = Duration::from_secs(10);
 
+/// The header of the PROXY protocol for a connection that has no other client.
+const OWN_PROXY_HEADER: &[u8] = b"PROXY UNKNOWN\r\n";
+
 /// The error at the bottom of a chain, which is the one that says what happened.
 pub fn root_cause<'a>(error: &'a (dyn Error + 'static)) -> &'a (dyn Error + 'static) {
     std::iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error)
@@ -48,6 +52,7 @@ pub struct Connector {
     host: String,
     port: u16,
     tls: Option<(TlsConnector, ServerName<'static>)>,
+    sends_proxy_header: bool,
     connect_timeout: Duration,
     memory_wait: Duration,
     /// Each open connection holds a clone.
@@ -69,6 +74,7 @@ impl Connector {
             host: host.into(),
             port: link.url.authority.port_u16().unwrap_or(default_port(&link.url)),
             tls,
+            sends_proxy_header: link.sends_proxy_header,
             connect_timeout: link.connect_timeout.0,
             memory_wait: MEMORY_WAIT.min(link.read_timeout.0 / 2),
             connections: Arc::default(),
@@ -96,9 +102,12 @@ impl Connector {
         // Before the name is resolved, which without a descriptor fails as if the name were unknown.
         Use::Origin.check_next()?;
         let began = Instant::now();
-        let tcp = timeout(self.connect_timeout, self.resolve_and_connect()).await??;
+        let mut tcp = timeout(self.connect_timeout, self.resolve_and_connect()).await??;
         Use::Origin.check(&tcp)?;
         tcp.set_nodelay(true)?;
+        if self.sends_proxy_header {
+            tcp.write_all(OWN_PROXY_HEADER).await?;
+        }
         let is_near = began.elapsed() < NEAR || tcp.peer_addr()?.ip().is_loopback();
         let receive_bytes = match (is_near, Arc::strong_count(&self.connections) > MANY_CONNECTIONS) {
             (false, false) => return Ok(tcp),

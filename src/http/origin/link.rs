@@ -37,6 +37,7 @@ pub struct OriginClient {
     pub client: Client,
     /// Set on a link to a bucket, or to another router of the network.
     signer: Option<Arc<dyn Signer>>,
+    leads_to_member: bool,
     buffered_parts: Semaphore,
 }
 
@@ -51,11 +52,16 @@ impl OriginClient {
             Some(s3) => Some(Arc::new(Bucket::new(s3, client.meter.clone())?)),
             None => None,
         };
-        Ok(Self { client, signer, buffered_parts: Semaphore::new(MAX_BUFFERED_PARTS) })
+        Ok(Self {
+            client,
+            signer,
+            leads_to_member: false,
+            buffered_parts: Semaphore::new(MAX_BUFFERED_PARTS),
+        })
     }
 
     pub fn of_member(link: HttpLink, metrics: LinkMetrics, signer: Arc<dyn Signer>) -> Result<Self, Invalid> {
-        Ok(Self { signer: Some(signer), ..Self::new(link, metrics)? })
+        Ok(Self { signer: Some(signer), leads_to_member: true, ..Self::new(link, metrics)? })
     }
 
     /// See [`Signer::start`].
@@ -73,7 +79,7 @@ impl OriginClient {
         target: &[u8],
         headers: HeaderMap,
     ) -> Result<Response<OriginBody>, Failure> {
-        let outgoing = self.signed(request, Outgoing { method, target: target.into(), headers }).await?;
+        let outgoing = self.outgoing(request, method, target, headers).await?;
         let response = self.client.send(outgoing.method.clone(), &outgoing.target, outgoing.headers).await?;
         self.filtered(outgoing.method, response).await
     }
@@ -87,17 +93,22 @@ impl OriginClient {
         headers: HeaderMap,
         body: RequestBody,
     ) -> Result<Response<OriginBody>, Failure> {
-        let outgoing = self.signed(request, Outgoing { method, target: target.into(), headers }).await?;
+        let outgoing = self.outgoing(request, method, target, headers).await?;
         let response =
             self.client.upload(outgoing.method.clone(), &outgoing.target, outgoing.headers, body).await?;
         self.filtered(outgoing.method, response).await
     }
 
-    async fn signed<'a>(
+    async fn outgoing<'a>(
         &self,
         request: &ClientRequest,
-        mut outgoing: Outgoing<'a>,
+        method: Method,
+        target: &'a [u8],
+        headers: HeaderMap,
     ) -> Result<Outgoing<'a>, Failure> {
+        // A member finds the route by the whole path, and strips the prefix itself.
+        let target = if self.leads_to_member { target } else { request.target.route.at_origin(target) };
+        let mut outgoing = Outgoing { method, target: target.into(), headers };
         if let Some(signer) = &self.signer {
             signer.sign(&mut outgoing, request).await?;
         }

@@ -12,6 +12,7 @@ mod connection;
 mod connector;
 mod download;
 mod extent;
+mod forwarded;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
 mod head;
@@ -30,5 +31,6 @@ pub use body::OriginBody;
 pub use classify::is_failure;
 pub use connector::root_cause;
 pub use link::OriginClient;
+pub use service::ServiceClient;
 pub use signer::{Outgoing, Signer};
 pub use uncacheable::{fitted, from_pass_response};

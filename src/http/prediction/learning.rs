@@ -137,8 +137,7 @@ impl ManifestLearner {
             return None;
         }
         let path = routes::target_in(&object.name);
-        let host = String::from_utf8_lossy(object.name.base().strip_suffix(path)?);
-        let target = self.routes.resolve(&host, &path.try_into().ok()?).ok()?;
+        let target = self.routes.resolve(routes::host_in(&object.name), &path.try_into().ok()?).ok()?;
         let (status, headers) = stored_headers::decode(&object.metadata().raw_headers);
         self.wants(&target, status, &headers).then_some(target)
     }

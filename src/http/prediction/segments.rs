@@ -129,7 +129,9 @@ impl SegmentPrefetcher {
         let path = next.name[next.name.find('/')?..].parse().ok()?;
         let target = self.routes.resolve(request.host(), &path).ok()?;
         let (own, other) = (&request.target.route.settings, &target.route.settings);
-        if own.host != other.host || own.prefix != other.prefix || !checks::allows_prefetch(request, &target)
+        if own.hosts != other.hosts
+            || own.prefix != other.prefix
+            || !checks::allows_prefetch(request, &target)
         {
             return None;
         }

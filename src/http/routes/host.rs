@@ -27,6 +27,12 @@ pub fn under_host<'a>(host: &str, path: &'a [u8]) -> Cow<'a, [u8]> {
     if host.is_empty() { path.into() } else { [host.as_bytes(), path].concat().into() }
 }
 
+/// The host under which a name is stored; empty for a route of every host.
+pub fn host_in(name: &Name) -> &str {
+    let name_bytes = name.base();
+    str::from_utf8(&name_bytes[..name_bytes.len() - target_in(name).len()]).unwrap_or_default()
+}
+
 /// The path and the query of a name, which is what an origin is asked for.
 pub fn target_in(name: &Name) -> &[u8] {
     let name = name.base();

@@ -6,16 +6,20 @@ fn name_of(parameter: &str) -> &str {
     parameter.split('=').next().unwrap_or_default()
 }
 
-pub fn value_of<'a>(query: &'a str, name: &str) -> Option<&'a str> {
-    query.split('&').find_map(|parameter| parameter.strip_prefix(name)?.strip_prefix('='))
+/// The names and the values of the parameters that have a value.
+pub fn parameters(query: &str) -> impl Iterator<Item = (&str, &str)> {
+    query.split('&').filter_map(|parameter| parameter.split_once('='))
+}
+
+/// Whether `name` is `pattern`, or starts with what that has before a final `*`.
+pub fn matches(pattern: &str, name: &str) -> bool {
+    pattern.strip_suffix('*').map_or(name == pattern, |start| name.starts_with(start))
 }
 
 /// Whether a parameter stays out of the cache key. `CMCD` is a player's report on itself, so it always does.
 /// The parameters of low-latency HLS select the response, so they never do.
 pub fn is_left_out(name: &str, patterns: &[String]) -> bool {
-    let matches =
-        |pattern: &String| pattern.strip_suffix('*').map_or(name == pattern, |start| name.starts_with(start));
-    name == "CMCD" || !name.starts_with("_HLS_") && patterns.iter().any(matches)
+    name == "CMCD" || !name.starts_with("_HLS_") && patterns.iter().any(|pattern| matches(pattern, name))
 }
 
 /// The path with what is left of the query.

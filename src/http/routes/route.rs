@@ -5,9 +5,10 @@ use std::ops::Deref;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 
-use super::token::{self, Carrier};
-use crate::config::RouteSettings;
-use crate::http::cache::headers;
+use super::carriers::Carriers;
+use super::query;
+use crate::config::{FRAMING_HEADERS, RouteSettings};
+use crate::http::cache::{freshness, headers};
 use crate::manifest::Manifest;
 use crate::object::Name;
 use crate::runtime::LocalArc;
@@ -20,6 +21,7 @@ pub struct Route {
     /// The headers that the route sets on requests to its origin, `Host` among them.
     pub request_headers: HeaderMap,
     pub response_headers: HeaderMap,
+    pub carriers: Carriers,
 }
 
 impl Route {
@@ -32,13 +34,53 @@ impl Route {
             settings: settings.clone(),
             request_headers: header_map(host.chain(request_headers)),
             response_headers: header_map(response_headers),
+            carriers: Carriers::of(settings),
         }
     }
 
-    /// Whether any kind of token protects the route. Other spellings of its paths are then refused, and `Referer` is
-    /// not sent upstream.
-    pub fn needs_token(&self) -> bool {
-        !self.settings.token_keys.is_empty()
+    /// Whether a client would gain by reaching this route's paths through another route.
+    pub fn has_restrictions(&self) -> bool {
+        self.settings.is_protected() || self.settings.rate_limit.is_some() || self.settings.max_rate.is_some()
+    }
+
+    /// What the origin is asked for, if a client asks for `target`.
+    pub fn at_origin<'a>(&self, target: &'a [u8]) -> &'a [u8] {
+        let RouteSettings { prefix, strip_prefix, .. } = &self.settings;
+        if strip_prefix.0 && target.starts_with(prefix.as_bytes()) {
+            &target[prefix.len() - 1..]
+        } else {
+            target
+        }
+    }
+
+    /// Makes the paths that an origin's response points to into those that clients use.
+    pub fn restore_prefix(&self, response: &mut HeaderMap) {
+        if !self.settings.strip_prefix.0 {
+            return;
+        }
+        for name in [header::LOCATION, header::CONTENT_LOCATION] {
+            if let Some(path) = headers::own_path(response, &name) {
+                response.insert(name, headers::value(format_args!("{}{}", self.settings.prefix, &path[1..])));
+            }
+        }
+    }
+
+    /// Applies the route's settings to the headers that have come from its origin.
+    pub fn rewrite_response(&self, response: &mut HeaderMap) {
+        let RouteSettings { max_lifetime, remove_response_headers: patterns, .. } = &self.settings;
+        if let Some(max_lifetime) = max_lifetime {
+            freshness::cap_in_headers(response, max_lifetime.0);
+        }
+        self.restore_prefix(response);
+        let is_removed = |name: &&HeaderName| {
+            patterns.iter().any(|pattern| query::matches(pattern, name.as_str()))
+                && !FRAMING_HEADERS.contains(&name.as_str())
+        };
+        while !patterns.is_empty()
+            && let Some(name) = response.keys().find(is_removed).cloned()
+        {
+            response.remove(name);
+        }
     }
 }
 
@@ -64,8 +106,8 @@ pub struct Target {
     pub name: Name,
     /// As the client sent them, but without a token and without dot segments.
     pub path_and_query: PathAndQuery,
-    /// A token that was in the path or the query.
-    pub token: Option<(String, Carrier)>,
+    /// The token that the first path segment had.
+    pub path_token: Option<String>,
 }
 
 impl Target {
@@ -76,13 +118,13 @@ impl Target {
     }
 
     /// The URL that a manifest's references are resolved against. A playlist may pass its token on to its segments
-    /// as a variable, so the token's parameter is there, but not its value.
+    /// as a variable, so the token's parameters are there, but not their values.
     pub fn manifest_url(&self) -> String {
-        if !self.route.needs_token() {
-            return self.path_and_query.to_string();
+        let mut url = self.path_and_query.to_string();
+        for parameter in &self.route.carriers.parameters {
+            url = format!("{url}{}{parameter}=-", if url.contains('?') { '&' } else { '?' });
         }
-        let separator = if self.path_and_query.query().is_some() { '&' } else { '?' };
-        format!("{}{separator}{}=-", self.path_and_query, token::PARAMETER)
+        url
     }
 }
 

@@ -9,9 +9,9 @@ use http::{StatusCode, Version, header};
 
 use super::host::{bare_host, host_of, under_host};
 use super::route::{Route, RouteRef, Target};
-use super::token::{self, Carrier, TokenFields};
+use super::token::{self, TokenFields};
 use super::url_argument::UrlArgument;
-use super::{path, query};
+use super::{exposure, path, query};
 use crate::config::RouteSettings;
 use crate::object::Name;
 use crate::packet::NameRef;
@@ -26,8 +26,12 @@ pub struct Routes {
     routes: PerWorker<LocalArc<[Route]>>,
     hosts: BTreeSet<String>,
     fib: Fib<RouteId>,
-    /// The same routes by their normalized paths; `None` unless a route needs a token.
+    /// The same routes by their normalized paths; `None` unless a route has restrictions.
     normalized_fib: Option<Fib<RouteId>>,
+    has_token_keys: bool,
+    has_auth: bool,
+    /// The query parameters in which any route has a token.
+    token_parameters: Vec<String>,
 }
 
 impl Routes {
@@ -35,19 +39,26 @@ impl Routes {
         let fib_of = |spell: fn(&str) -> Vec<u8>| {
             let mut fib = Fib::default();
             for (at, route) in settings.iter().enumerate().filter(|(_, route)| !route.is_ndn_only) {
-                let prefix = [route.host.as_bytes(), &spell(&route.prefix)].concat();
-                for suffix in route.suffixes() {
-                    fib.add(prefix.clone(), spell(suffix), RouteId(at));
+                for host in route.all_hosts() {
+                    let prefix = [host.as_bytes(), &spell(&route.prefix)].concat();
+                    for suffix in route.suffixes() {
+                        fib.add(prefix.clone(), spell(suffix), RouteId(at));
+                    }
                 }
             }
             fib
         };
         let routes: Arc<[_]> =
             settings.iter().enumerate().map(|(at, route)| Route::new(RouteId(at), route)).collect();
+        let token_parameters: BTreeSet<_> =
+            routes.iter().flat_map(|route| &route.carriers.parameters).collect();
         Self {
-            hosts: settings.iter().map(|route| route.host.clone()).collect(),
+            hosts: settings.iter().flat_map(RouteSettings::all_hosts).map(String::from).collect(),
             fib: fib_of(|text| text.into()),
-            normalized_fib: routes.iter().any(|route| route.needs_token()).then(|| fib_of(path::normalized)),
+            normalized_fib: routes.iter().any(Route::has_restrictions).then(|| fib_of(path::normalized)),
+            has_token_keys: settings.iter().any(|route| !route.token_keys.is_empty()),
+            has_auth: settings.iter().any(|route| route.auth.is_some()),
+            token_parameters: token_parameters.into_iter().cloned().collect(),
             routes: PerWorker::new(|| LocalArc::new(&routes)),
         }
     }
@@ -80,38 +91,57 @@ impl Routes {
         if path::has_parent_segment(&resolved) {
             return bad("the path has two dots that only some origins read as a segment\n");
         }
-        let route_for = |path: &str| self.route_in(&self.fib, host, path.as_bytes());
-        let is_token = |&(token, rest): &(&str, &str)| {
-            self.normalized_fib.is_some()
-                && (TokenFields::parse(token).is_some() || route_for(rest).is_some_and(|it| it.needs_token()))
-        };
-        let in_path = token::split_path(&resolved).filter(is_token);
+        let in_path = token::split_path(&resolved).filter(|&(token, rest)| self.is_token(token, host, rest));
         let path = in_path.map_or(&*resolved, |(_, rest)| rest);
-        let route =
-            route_for(path).ok_or((StatusCode::NOT_FOUND, "no route matches this host and path\n"))?;
-        if self.may_be_read_as_protected(host, path, route) {
-            return bad("the path is another spelling of one that needs a token\n");
+        let (route, matched_host) = self
+            .route_in(&self.fib, host, path.as_bytes())
+            .ok_or((StatusCode::NOT_FOUND, "no route matches this host and path\n"))?;
+        if self.may_be_read_as_restricted(host, path, route) {
+            return bad("the path is another spelling of one that needs a token or has other rules\n");
         }
 
-        let mut token = in_path.map(|(token, _)| (token.to_owned(), Carrier::Path));
-        if route.needs_token() {
-            let in_query = target.query().and_then(|query| query::value_of(query, token::PARAMETER));
-            token = token.or(in_query.map(|token| (token.to_owned(), Carrier::Query)));
-        }
+        let is_token = |name: &str| route.carriers.has_parameter(name);
         let mut path_and_query = target.clone();
-        if route.needs_token() || resolved != target.path() {
-            let rest =
-                query::without(path, target.query(), |name| route.needs_token() && name == token::PARAMETER);
+        if path != target.path() || route.settings.needs_token() && target.query().is_some() {
+            let rest = query::without(path, target.query(), is_token);
             path_and_query =
                 rest.parse().map_err(|_| (StatusCode::BAD_REQUEST, "the target is invalid\n"))?;
         }
         let key = query::without(path, path_and_query.query(), |name| {
             query::is_left_out(name, &route.settings.ignore_query)
         });
-        let name = Name::new(&under_host(&route.settings.host, key.as_bytes()))
+        let name = Name::new(&under_host(self.host_of_key(route, matched_host, path), key.as_bytes()))
             .ok_or((StatusCode::URI_TOO_LONG, "the target is longer than 8192 bytes\n"))?;
         let route = RouteRef { all: self.routes.own().clone(), id: route.id };
-        Ok(Target { route, name, path_and_query, token })
+        Ok(Target { route, name, path_and_query, path_token: in_path.map(|(token, _)| token.into()) })
+    }
+
+    /// Whether `/token=TEXT`, followed by `rest`, carries a token. A playlist may lead from there to an open route.
+    fn is_token(&self, text: &str, host: &str, rest: &str) -> bool {
+        let needs_token = |(route, _): (&Route, _)| route.settings.needs_token();
+        self.has_auth
+            || self.has_token_keys
+                && (TokenFields::parse(text).is_some()
+                    || self.route_in(&self.fib, host, rest.as_bytes()).is_some_and(needs_token))
+    }
+
+    /// A route's hosts share the objects of its first host, except on paths for which that host has another route.
+    fn host_of_key<'a>(&self, route: &'a Route, matched_host: &'a str, path: &str) -> &'a str {
+        let first = route.settings.first_host();
+        let is_shared = matched_host == first
+            || self.fib.route_for(&under_host(first, path.as_bytes())) == Some(route.id);
+        if is_shared { first } else { matched_host }
+    }
+
+    /// Makes a URL safe to log.
+    pub fn scrub(&self, url: &str) -> String {
+        token::scrub_with(url, &self.token_parameters)
+    }
+
+    /// A warning for each route that serves what another one protects.
+    pub fn exposures(&self) -> Vec<String> {
+        let route_for = |host: &str, path: &str| Some(self.route_in(&self.fib, host, path.as_bytes())?.0.id);
+        exposure::find(self.routes.own(), route_for)
     }
 
     /// The URL's target on each host on which it has a route. Fails if there is none.
@@ -129,7 +159,7 @@ impl Routes {
             }
         }
         if targets.is_empty() {
-            return Err(format!("{}{}: {}", url.site, token::scrub(url.target.as_str()), refusal.trim_end()));
+            return Err(format!("{}{}: {}", url.site, self.scrub(url.target.as_str()), refusal.trim_end()));
         }
         Ok(targets)
     }
@@ -142,8 +172,15 @@ impl Routes {
         let (directory, rest) = target.split_at(url.target.path().rfind('/').map_or(0, |slash| slash + 1));
         let path = [&path::without_dot_segments(directory).unwrap_or(directory.into()), rest].concat();
         let path = token::split_path(&path).map_or(&*path, |(_, rest)| rest).as_bytes();
-        let hosts = self.hosts_for(url.host.as_deref());
-        let mut prefixes: Vec<Vec<u8>> = hosts.map(|host| under_host(host, path).into()).collect();
+        let mut hosts: BTreeSet<_> = self.hosts_for(url.host.as_deref()).collect();
+        let overlaps = |prefix: &[u8]| prefix.starts_with(path) || path.starts_with(prefix);
+        let routes = self.routes.own().iter().map(|route| &route.settings);
+        let sharing =
+            routes.filter(|it| overlaps(it.prefix.as_bytes()) && it.all_hosts().any(|it| hosts.contains(it)));
+        let first_hosts: Vec<_> = sharing.map(RouteSettings::first_host).collect();
+        hosts.extend(first_hosts);
+        let mut prefixes: Vec<Vec<u8>> =
+            hosts.into_iter().map(|host| under_host(host, path).into()).collect();
         if url.host.is_none() && !prefixes.is_empty() {
             prefixes.push([ANY_HOST, path].concat());
         }
@@ -172,12 +209,13 @@ impl Routes {
         all.chain(own).chain(host.and(self.hosts.get(""))).map(String::as_str)
     }
 
-    /// Whether some origin would take `path` for one that lies on another route, which needs a token.
-    fn may_be_read_as_protected(&self, host: &str, path: &str, own: &Route) -> bool {
+    /// Whether some origin would take `path` for one that lies on another route, which has restrictions.
+    fn may_be_read_as_restricted(&self, host: &str, path: &str, own: &Route) -> bool {
         let Some(fib) = &self.normalized_fib else { return false };
         let normalized = path::normalized(path);
         let other = |path: &[u8]| {
-            self.route_in(fib, host, path).filter(|other| other.needs_token() && other.id != own.id)
+            let (other, _) = self.route_in(fib, host, path)?;
+            (other.has_restrictions() && other.id != own.id).then_some(other)
         };
         // An origin may also serve `/a.mp4` for `/a.mp4/.` or `/a.mp4/b`.
         let mut shorter = (1..normalized.len())
@@ -186,8 +224,14 @@ impl Routes {
         other(&normalized).is_some() || shorter.any(|other| !other.settings.suffix.is_empty())
     }
 
-    fn route_in(&self, fib: &Fib<RouteId>, host: &str, path: &[u8]) -> Option<&Route> {
-        let route = self.hosts_for(Some(host)).find_map(|host| fib.route_for(&under_host(host, path)))?;
-        Some(&self.routes.own()[route.0])
+    /// The route, and the one of its hosts that has matched.
+    fn route_in<'a>(
+        &'a self,
+        fib: &Fib<RouteId>,
+        host: &'a str,
+        path: &[u8],
+    ) -> Option<(&'a Route, &'a str)> {
+        let mut hosts = self.hosts_for(Some(host));
+        hosts.find_map(|host| Some((&self.routes.own()[fib.route_for(&under_host(host, path))?.0], host)))
     }
 }

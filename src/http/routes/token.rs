@@ -1,14 +1,15 @@
-//! The syntax of a token, `EXPIRES-LENGTH-SIGNATURE`, and where a request carries one. `checks/token.rs` verifies it.
+//! Where a request carries a token of any kind, and how a URL is logged without it. Also the syntax of forebay's own
+//! kind, `EXPIRES-LENGTH-SIGNATURE`. `checks/auth/` verifies tokens.
 //!
-//! A token covers the first `LENGTH` bytes of the request's own path. So it stays short, and fits into a path, a query
-//! or a cookie as it is.
+//! forebay's own token covers the first `LENGTH` bytes of the request's path. So it stays short, and fits into a path,
+//! a query or a cookie as it is.
 
 use http::{HeaderMap, HeaderValue, header};
 
 use crate::http::cache::headers::decimal;
 
 pub const PARAMETER: &str = "token";
-pub const COOKIE: &str = "forebay_token=";
+pub const COOKIE: &str = "forebay_token";
 const SIGNATURE_BYTES: usize = 32;
 
 /// Browsers send one cookie for each path that matches.
@@ -17,13 +18,6 @@ const MAX_COOKIES: usize = 8;
 /// A parameter whose name contains one of these may hold a credential.
 const SENSITIVE_WORDS: [&str; 11] =
     ["token", "sig", "key", "auth", "hdn", "policy", "secret", "cred", "jwt", "md5", "cmcd"];
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Carrier {
-    Path,
-    Query,
-    Cookie,
-}
 
 pub struct TokenFields {
     /// In seconds since 1970.
@@ -48,8 +42,10 @@ pub fn split_path(path: &str) -> Option<(&str, &str)> {
     Some(rest.split_at(rest.find('/')?))
 }
 
-pub fn in_cookies(request: &HeaderMap) -> impl Iterator<Item = &str> {
-    cookies(request).filter_map(|cookie| str::from_utf8(cookie).ok()?.strip_prefix(COOKIE)).take(MAX_COOKIES)
+/// The values of the cookies whose names `is_wanted` picks.
+pub fn cookie_values(request: &HeaderMap, is_wanted: impl Fn(&[u8]) -> bool) -> impl Iterator<Item = &str> {
+    let wanted = cookies(request).filter(move |cookie| is_wanted(name_of(cookie)));
+    wanted.filter_map(|cookie| Some(str::from_utf8(cookie).ok()?.split_once('=')?.1)).take(MAX_COOKIES)
 }
 
 fn cookies(request: &HeaderMap) -> impl Iterator<Item = &[u8]> {
@@ -57,34 +53,46 @@ fn cookies(request: &HeaderMap) -> impl Iterator<Item = &[u8]> {
     lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b';')).map(<[u8]>::trim_ascii)
 }
 
-/// Removes the token cookies, and leaves the other cookies on one line, as HTTP/1.1 needs them.
-pub fn remove_cookie(request: &mut HeaderMap) {
-    let others: Vec<_> =
-        cookies(request).filter(|it| !it.is_empty() && !it.starts_with(COOKIE.as_bytes())).collect();
+fn name_of(cookie: &[u8]) -> &[u8] {
+    cookie.split(|&byte| byte == b'=').next().unwrap_or_default()
+}
+
+/// Removes the cookies whose names `is_removed` picks, and leaves the others on one line, as HTTP/1.1 needs them.
+pub fn remove_cookies(request: &mut HeaderMap, is_removed: impl Fn(&[u8]) -> bool) {
+    let others: Vec<_> = cookies(request).filter(|it| !it.is_empty() && !is_removed(name_of(it))).collect();
     match HeaderValue::from_bytes(&others.join(&b"; "[..])) {
         Ok(line) if !line.is_empty() => request.insert(header::COOKIE, line),
         _ => request.remove(header::COOKIE),
     };
 }
 
-/// Makes a URL safe to log: removes forebay's tokens, and the values of parameters that are named like credentials.
+/// Makes a URL safe to log: removes what looks like a token, and the values of parameters that are named like credentials.
 pub fn scrub(url: &str) -> String {
+    scrub_with(url, &[])
+}
+
+/// Like [`scrub`], and also removes the values of the `named` parameters.
+pub fn scrub_with(url: &str, named: &[String]) -> String {
     let scrub_path =
-        |path: &str| path.split('/').map(|it| scrub_part(it, false)).collect::<Vec<_>>().join("/");
+        |path: &str| path.split('/').map(|it| scrub_part(it, false, named)).collect::<Vec<_>>().join("/");
     let Some((path, query)) = url.split_once('?') else { return scrub_path(url) };
-    let parameters: Vec<_> = query.split('&').map(|parameter| scrub_part(parameter, true)).collect();
+    let parameters: Vec<_> = query.split('&').map(|parameter| scrub_part(parameter, true, named)).collect();
     format!("{}?{}", scrub_path(path), parameters.join("&"))
 }
 
 /// `part` is a path segment or a query parameter.
-fn scrub_part(part: &str, is_parameter: bool) -> String {
-    if let Some((name, _)) = part.split_once('=')
-        && SENSITIVE_WORDS.iter().any(|word| name.to_ascii_lowercase().contains(word))
-    {
-        return format!("{name}=-");
+fn scrub_part(part: &str, is_parameter: bool, named: &[String]) -> String {
+    if let Some((name, _)) = part.split_once('=') {
+        let lower_case = name.to_ascii_lowercase();
+        if SENSITIVE_WORDS.iter().any(|word| lower_case.contains(word))
+            || named.iter().any(|named| named.eq_ignore_ascii_case(name))
+        {
+            return format!("{name}=-");
+        }
     }
     // A token may also come under another name, or encoded within another URL.
     let is_signature = |text: &str| text.bytes().take_while(u8::is_ascii_hexdigit).count() >= SIGNATURE_BYTES;
     let has_token = part.split('-').skip(2).any(is_signature) && (is_parameter || part.contains(['=', '%']));
-    if has_token { "-".into() } else { part.into() }
+    let has_jwt_or_akamais = part.contains(".eyJ") || part.contains("hmac=") || part.contains("hmac%3");
+    if has_token || has_jwt_or_akamais { "-".into() } else { part.into() }
 }

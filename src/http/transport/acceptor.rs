@@ -16,17 +16,14 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
+use super::connection::{self, Protocols};
 use super::descriptors::{self, Use};
 use super::handler::{Handler, Limits};
-use super::{connection, tls};
-use crate::runtime::Workers;
 use crate::runtime::memory::{self, Charge, Need};
+use crate::runtime::{LogLimit, Workers};
 
 /// The pause after a failure to accept, so that trying again does not spin.
 const RETRY_INTERVAL: Duration = Duration::from_millis(50);
-
-/// Failures to accept are logged no more often than this.
-const LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Once there has been no memory for new connections for this long, they are refused.
 const MEMORY_WAIT: Duration = Duration::from_secs(10);
@@ -37,7 +34,7 @@ const TASK_HEAP_BYTES: usize = 1 << 10;
 /// Closed when there is no other descriptor with which to accept a connection and refuse it.
 static SPARE: Mutex<Option<File>> = Mutex::new(None);
 
-static LAST_LOGGED: Mutex<Option<Instant>> = Mutex::new(None);
+static FAILURES: LogLimit = LogLimit::new();
 
 /// What the acceptors of all workers share.
 pub struct Service<H> {
@@ -54,24 +51,20 @@ pub struct Service<H> {
 struct Accepted {
     stream: TcpStream,
     address: SocketAddr,
-    tls: Option<tls::Acceptor>,
+    protocols: Protocols,
 }
 
 pub struct Acceptor<H> {
     service: Arc<Service<H>>,
     worker: usize,
-    sockets: Vec<(TcpListener, Option<tls::Acceptor>)>,
+    sockets: Vec<(TcpListener, Protocols)>,
     /// The socket that is asked first, so that a busy one cannot starve the others.
     next: usize,
     without_memory_since: Option<Instant>,
 }
 
 impl<H: Handler> Acceptor<H> {
-    pub fn new(
-        service: Arc<Service<H>>,
-        worker: usize,
-        sockets: Vec<(TcpListener, Option<tls::Acceptor>)>,
-    ) -> Self {
+    pub fn new(service: Arc<Service<H>>, worker: usize, sockets: Vec<(TcpListener, Protocols)>) -> Self {
         open_spare(&mut SPARE.lock());
         Self { service, worker, sockets, next: 0, without_memory_since: None }
     }
@@ -82,24 +75,24 @@ impl<H: Handler> Acceptor<H> {
             match poll_fn(|task| self.poll_accept(task)).await {
                 Ok(Some(accepted)) if self.await_memory().await => {
                     if let Err(error) = self.serve(accepted) {
-                        warn(format_args!("cannot serve a connection: {error}"));
+                        FAILURES.warn(format_args!("cannot serve a connection: {error}"));
                     }
                 }
                 Ok(Some(accepted)) => {
                     refuse(accepted);
-                    warn(format_args!(
+                    FAILURES.warn(format_args!(
                         "refusing connections: their memory is used up; raise ram.connections"
                     ));
                 }
                 Ok(None) => {
                     let limit = descriptors::limit();
-                    warn(format_args!(
+                    FAILURES.warn(format_args!(
                         "refusing connections: too many open files; raise the limit of {limit}"
                     ));
                 }
                 Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                 Err(error) => {
-                    warn(format_args!("cannot accept a connection: {error}"));
+                    FAILURES.warn(format_args!("cannot accept a connection: {error}"));
                     tokio::time::sleep(RETRY_INTERVAL).await;
                 }
             }
@@ -124,7 +117,7 @@ impl<H: Handler> Acceptor<H> {
             refuse(accepted);
             return Ok(());
         };
-        let Accepted { mut stream, address, tls } = accepted;
+        let Accepted { mut stream, address, protocols } = accepted;
         let assignment = service.workers.assign(self.worker);
         let runtime = service.workers.runtime(assignment.number);
         if assignment.number != self.worker {
@@ -132,7 +125,8 @@ impl<H: Handler> Acceptor<H> {
             stream = TcpStream::from_std(stream.into_std()?)?;
         }
         let limits = service.limits[assignment.number].clone();
-        let serving = Box::pin(connection::serve(stream, address, tls, service.handler.clone(), limits));
+        let serving =
+            Box::pin(connection::serve(stream, address, protocols, service.handler.clone(), limits));
         let charge = Charge::new(TASK_HEAP_BYTES + size_of_val(&*serving));
         let connections = service.connections.clone();
         connections.iter().for_each(IntGauge::inc);
@@ -173,12 +167,12 @@ impl<H: Handler> Acceptor<H> {
     }
 
     fn poll_sockets(&self, task: &mut Context<'_>) -> Poll<io::Result<Accepted>> {
-        for (socket, tls) in self.sockets[self.next..].iter().chain(&self.sockets[..self.next]) {
+        for (socket, protocols) in self.sockets[self.next..].iter().chain(&self.sockets[..self.next]) {
             if let Poll::Ready(accepted) = socket.poll_accept(task) {
                 return Poll::Ready(accepted.map(|(stream, address)| Accepted {
                     stream,
                     address,
-                    tls: tls.clone(),
+                    protocols: protocols.clone(),
                 }));
             }
         }
@@ -197,17 +191,9 @@ fn open_spare(spare: &mut Option<File>) -> bool {
     true
 }
 
-fn warn(message: std::fmt::Arguments<'_>) {
-    let mut last_logged = LAST_LOGGED.lock();
-    if last_logged.is_none_or(|last| last.elapsed() >= LOG_INTERVAL) {
-        *last_logged = Some(Instant::now());
-        tracing::warn!("{message}");
-    }
-}
-
 /// Never waits, so with TLS it only closes the connection.
 fn refuse(accepted: Accepted) {
-    if accepted.tls.is_some() {
+    if accepted.protocols.tls.is_some() {
         return;
     }
     let socket = SockRef::from(&accepted.stream);

@@ -1,7 +1,7 @@
 //! What a transport calls for each request, whatever the version of HTTP.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use http::{Request, Response};
@@ -22,12 +22,17 @@ pub trait Handler: Send + Sync + 'static {
         request: Request<RequestBody>,
         peer: Peer,
     ) -> impl Future<Output = Response<Self::Body>> + Send;
+
+    /// Whether a PROXY header from this address is believed.
+    fn is_trusted_proxy(&self, _: IpAddr) -> bool {
+        false
+    }
 }
 
-/// The other end of a connection.
+/// The other end of a connection, or the client that its PROXY header names.
 #[derive(Clone, Copy)]
 pub struct Peer {
-    pub address: SocketAddr,
+    pub address: IpAddr,
     pub is_tls: bool,
     /// How much the socket is being given at a time.
     pub write_bytes: usize,

@@ -10,6 +10,7 @@ use tokio::sync::{Semaphore, watch};
 use tokio::task::JoinSet;
 
 use super::acceptor::{Acceptor, Service};
+use super::connection::Protocols;
 use super::descriptors::Use;
 use super::handler::{Handler, Limits};
 use super::tls;
@@ -28,7 +29,7 @@ pub struct BindError {
 pub struct Listeners {
     workers: Workers,
     /// For each worker, a socket for each address.
-    sockets: Vec<Vec<(tokio::net::TcpListener, Option<tls::Acceptor>)>>,
+    sockets: Vec<Vec<(tokio::net::TcpListener, Protocols)>>,
     is_for_viewers: bool,
     /// With the ports that the kernel chose for port 0.
     pub addresses: Vec<SocketAddr>,
@@ -72,16 +73,26 @@ impl Listeners {
             let socket = TcpListener::from(socket);
             address = socket.local_addr()?;
             let _on_the_worker = self.workers.runtime(number).enter();
-            sockets.push((socket.try_into()?, None));
+            sockets.push((socket.try_into()?, Protocols::default()));
         }
         self.addresses.push(address);
         Ok(())
     }
 
+    /// Whether connections to the addresses that are bound so far must begin with a PROXY header.
+    pub fn with_proxy_header(mut self, is_required: bool) -> Self {
+        for (_, protocols) in self.sockets.iter_mut().flatten() {
+            protocols.has_proxy_header = is_required;
+        }
+        self
+    }
+
     /// Also listens on `secure`'s sockets, with TLS, under the same limits.
     pub fn add_tls(&mut self, secure: Self, acceptor: &tls::Acceptor) {
         for (own, other) in self.sockets.iter_mut().zip(secure.sockets) {
-            own.extend(other.into_iter().map(|(socket, _)| (socket, Some(acceptor.clone()))));
+            for (socket, protocols) in other {
+                own.push((socket, Protocols { tls: Some(acceptor.clone()), ..protocols }));
+            }
         }
     }
 

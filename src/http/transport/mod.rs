@@ -10,6 +10,7 @@ pub mod h1;
 mod h2;
 mod handler;
 mod listener;
+mod proxy_protocol;
 mod request_body;
 mod response_body;
 mod slices;

@@ -43,7 +43,7 @@ impl Gateway {
             let Some(prefix) = &route.ndn_prefix else { continue };
             let site = Site {
                 ndn_prefix: prefix.0.clone(),
-                host: route.host.clone(),
+                host: route.first_host().into(),
                 path_prefix: route.prefix.clone(),
             };
             fib.add(prefix.0.as_name().bytes().into(), Vec::new(), Arc::new(site));

@@ -14,12 +14,17 @@ pub struct Haproxy {
 
 impl Haproxy {
     pub fn before(servers: impl Iterator<Item = SocketAddr>) -> Self {
+        Self::start("http", servers, "")
+    }
+
+    /// `options` go on each server's line, such as `send-proxy-v2`.
+    pub fn start(mode: &str, servers: impl Iterator<Item = SocketAddr>, options: &str) -> Self {
         let ((reserved, address), directory) = (dead_address(), scratch());
         let servers: String =
-            servers.enumerate().map(|(nth, server)| format!("server s{nth} {server}\n")).collect();
+            servers.enumerate().map(|(nth, server)| format!("server s{nth} {server} {options}\n")).collect();
         let timeouts = "timeout connect 5s\ntimeout client 60s\ntimeout server 60s";
         let settings = format!(
-            "global\nmaxconn 200\nlisten edge\nmode http\nbind {address}\nbalance roundrobin\n{timeouts}\n{servers}"
+            "global\nmaxconn 200\nlisten edge\nmode {mode}\nbind {address}\nbalance roundrobin\n{timeouts}\n{servers}"
         );
         let file = directory.path().join("haproxy.cfg");
         std::fs::write(&file, settings).unwrap();

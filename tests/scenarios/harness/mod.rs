@@ -10,6 +10,7 @@ mod nginx;
 mod origin;
 pub mod peer;
 mod process;
+pub mod tokens;
 mod video;
 mod viewer;
 

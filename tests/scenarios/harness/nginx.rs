@@ -60,7 +60,7 @@ impl Nginx {
     }
 
     /// `http` makes that block from the address and the server's own directory.
-    fn start(http: impl FnOnce(SocketAddr, &str) -> String) -> Self {
+    pub fn start(http: impl FnOnce(SocketAddr, &str) -> String) -> Self {
         let (reserved, address) = dead_address();
         let directory = scratch();
         let own = directory.path().to_str().unwrap();

@@ -31,6 +31,14 @@ impl Viewer {
         Self::on(stream)
     }
 
+    /// Connects from another address of the loopback network, such as 127.0.0.2.
+    pub fn connect_from(own: [u8; 4], address: SocketAddr) -> Self {
+        let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
+        socket.bind(&SocketAddr::from((own, 0)).into()).unwrap();
+        socket.connect(&address.into()).unwrap();
+        Self::on(socket.into())
+    }
+
     /// A whole response, from a server that may die at any moment.
     pub fn try_get(address: SocketAddr, target: &str) -> Option<Response> {
         let mut viewer = Self::on(TcpStream::connect(address).ok()?);
