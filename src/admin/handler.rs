@@ -1,5 +1,6 @@
 //! Dispatches requests to the admin listener.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -22,8 +23,8 @@ GET  /         the status page
 GET  /metrics  Prometheus metrics
 GET  /healthz  200 while the process serves
 GET  /readyz   200 once the store is loaded
-POST /purge    with url=URL, prefix=URL or all=true
-POST /push     with a URL on each line, and ?rate=100Mbps
+POST /purge    with url=URL, prefix=URL, tag=TAG or all=true, and soft=true
+POST /push     with a URL on each line, and ?rate=100Mbps&refresh=true
 POST /reload   reads the settings again
 "
 );
@@ -31,8 +32,11 @@ POST /reload   reads the settings again
 pub const MAX_BODY_BYTES: usize = 16 << 20;
 const BODY_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(60);
 
-/// Receives the outcome of a reload: the keys that need a restart, or why nothing has changed.
-pub type ReloadRequest = oneshot::Sender<Result<Vec<String>, String>>;
+pub struct ReloadRequest {
+    pub client: SocketAddr,
+    /// Receives the keys that need a restart, or why nothing has changed.
+    pub outcome: oneshot::Sender<Result<Vec<String>, String>>,
+}
 
 pub struct Admin {
     server: Arc<CurrentServer>,
@@ -44,21 +48,18 @@ pub struct Admin {
 impl Handler for Admin {
     type Body = Body;
 
-    async fn respond(&self, request: Request<RequestBody>, _: Peer) -> Response<Body> {
-        let is_command = matches!(request.uri().path(), "/purge" | "/push" | "/reload");
-        match (is_command, request.method()) {
-            (true, &Method::POST) => self.command(request).await.unwrap_or_else(|(status, why)| {
-                let mut response = text_response(status, why + "\n");
-                if status == StatusCode::UNAUTHORIZED {
-                    response
-                        .headers_mut()
-                        .insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
-                }
-                response
-            }),
-            (false, &Method::GET | &Method::HEAD) => self.report(request.uri().path()),
+    async fn respond(&self, request: Request<RequestBody>, peer: Peer) -> Response<Body> {
+        let command = ["purge", "push", "reload"]
+            .into_iter()
+            .find(|&it| request.uri().path().strip_prefix('/') == Some(it));
+        match (command, request.method()) {
+            (Some(command), &Method::POST) => {
+                let outcome = self.command(request, peer.address).await;
+                outcome.unwrap_or_else(|refusal| refuse(command, peer.address, refusal))
+            }
+            (None, &Method::GET | &Method::HEAD) => self.report(request.uri().path()),
             _ => {
-                let allowed = if is_command { "POST" } else { "GET, HEAD" };
+                let allowed = if command.is_some() { "POST" } else { "GET, HEAD" };
                 let mut response = text_response(StatusCode::METHOD_NOT_ALLOWED, format!("use {allowed}\n"));
                 response.headers_mut().insert(header::ALLOW, HeaderValue::from_static(allowed));
                 response
@@ -105,7 +106,11 @@ impl Admin {
         }
     }
 
-    async fn command(&self, request: Request<RequestBody>) -> Result<Response<Body>, Refusal> {
+    async fn command(
+        &self,
+        request: Request<RequestBody>,
+        client: SocketAddr,
+    ) -> Result<Response<Body>, Refusal> {
         let server = self.server.get();
         guard::check(&server.settings.admin, request.headers())?;
         let (request, body) = request.into_parts();
@@ -118,15 +123,15 @@ impl Admin {
             text::decode(&body.to_bytes()).map_err(|error| bad_request(format!("the body: {error}")))?;
         let query = request.uri.query().unwrap_or_default();
         match request.uri.path() {
-            "/purge" => purge::run(&server, &format!("{query}&{}", body.trim())).await,
-            "/reload" => self.reload().await,
-            _ => push::start(server, query, &body),
+            "/purge" => purge::run(&server, &format!("{query}&{}", body.trim()), client).await,
+            "/reload" => self.reload(client).await,
+            _ => push::start(server, query, &body, client),
         }
     }
 
-    async fn reload(&self) -> Result<Response<Body>, Refusal> {
-        let (request, outcome) = oneshot::channel();
-        let _ = self.reloads.send(request).await;
+    async fn reload(&self, client: SocketAddr) -> Result<Response<Body>, Refusal> {
+        let (sender, outcome) = oneshot::channel();
+        let _ = self.reloads.send(ReloadRequest { client, outcome: sender }).await;
         let outcome =
             outcome.await.map_err(|_| (StatusCode::SERVICE_UNAVAILABLE, "the router is stopping".into()))?;
         let needs_restart = outcome.map_err(|why| {
@@ -134,4 +139,15 @@ impl Admin {
         })?;
         Ok(json_response(serde_json::json!({ "needs_restart": needs_restart })))
     }
+}
+
+fn refuse(command: &str, client: SocketAddr, (status, why): Refusal) -> Response<Body> {
+    // Only a server error's reason is sure to quote nothing of the request, which may hold a token.
+    let reason = if status.is_server_error() { format!(": {why}") } else { String::new() };
+    tracing::warn!("the {command} requested by {client} failed with {status}{reason}");
+    let mut response = text_response(status, why + "\n");
+    if status == StatusCode::UNAUTHORIZED {
+        response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+    }
+    response
 }

@@ -1,5 +1,6 @@
 //! What the admin listener serves: the status page, metrics and health, and the commands purge, push and reload.
 
+mod form;
 mod guard;
 mod handler;
 mod purge;

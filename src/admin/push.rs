@@ -3,6 +3,7 @@
 //! The response is a line of JSON for each [`Event`]. The push ends if the client disconnects.
 
 use std::collections::{HashSet, VecDeque};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
@@ -15,6 +16,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 
+use super::form::boolean;
 use super::response::{Refusal, bad_request, ok_response};
 use crate::config::{text, units};
 use crate::http::{Body, Server, UrlArgument, push};
@@ -73,30 +75,41 @@ impl Throttle {
 }
 
 /// Pushes nothing unless every line of `list` is a URL.
-pub fn start(server: Arc<Server>, query: &str, list: &str) -> Result<Response<Body>, Refusal> {
+pub fn start(
+    server: Arc<Server>,
+    query: &str,
+    list: &str,
+    client: SocketAddr,
+) -> Result<Response<Body>, Refusal> {
     let mut bits_per_second = DEFAULT_BITS_PER_SECOND;
+    let mut is_refresh = false;
     for (key, value) in form_urlencoded::parse(query.as_bytes()) {
-        if key != "rate" {
-            return Err(bad_request(format!("expected rate, found {key:?}")));
+        match &*key {
+            "rate" => {
+                bits_per_second =
+                    units::bitrate(&value).map_err(|problem| bad_request(format!("rate: {problem}")))?
+            }
+            "refresh" => is_refresh = boolean(&key, &value).map_err(bad_request)?,
+            _ => return Err(bad_request(format!("expected rate or refresh, found {key:?}"))),
         }
-        bits_per_second =
-            units::bitrate(&value).map_err(|problem| bad_request(format!("rate: {problem}")))?;
     }
-    let mut urls = VecDeque::new();
+    let mut urls = VecDeque::<(usize, UrlArgument)>::new();
     for (line, text) in text::entries(list) {
         urls.push_back((line, text.parse().map_err(|why| bad_request(format!("line {line}: {why}")))?));
     }
-    if urls.is_empty() {
-        return Err(bad_request("expected a URL on each line of the body"));
-    }
+    let (_, first) = urls.front().ok_or_else(|| bad_request("expected a URL on each line of the body"))?;
+    // A name holds no token, as the URL may.
+    let first = server.routes.targets_of(first).ok().and_then(|targets| targets.into_iter().next());
+    let first = first.map(|target| format!(" first={}", target.name)).unwrap_or_default();
+    tracing::info!("push requested by {client}: refresh={is_refresh} urls={}{first}", urls.len());
 
     let (events, mut receiver) = mpsc::channel(64);
     let throttle = Throttle { bits_per_second, free_at: Mutex::new(Instant::now()), fetched_bytes: 0.into() };
-    let job = Job { server, throttle, known_urls: urls.len().into(), events };
+    let job = Job { server, client, is_refresh, throttle, known_urls: urls.len().into(), events };
     tokio::spawn(async move {
         tokio::select! {
             () = job.push_all(urls) => {}
-            () = job.report_progress() => {}
+            () = job.report_progress() => tracing::warn!("the push requested by {client} stops, since it has disconnected"),
         }
     });
     let line = |event| Ok(Bytes::from(serde_json::to_string(&event).unwrap_or_default() + "\n"));
@@ -106,6 +119,8 @@ pub fn start(server: Arc<Server>, query: &str, list: &str) -> Result<Response<Bo
 
 struct Job {
     server: Arc<Server>,
+    client: SocketAddr,
+    is_refresh: bool,
     throttle: Throttle,
     known_urls: AtomicUsize,
     events: mpsc::Sender<Event>,
@@ -172,6 +187,7 @@ impl Job {
             let _ = self.events.send(event).await;
         }
         let fetched_bytes = self.throttle.fetched_bytes.load(Relaxed);
+        tracing::info!(stored, failed, fetched_bytes, "the push requested by {} is done", self.client);
         let _ = self.events.send(Event::Done { stored, failed, fetched_bytes }).await;
     }
 
@@ -182,7 +198,9 @@ impl Job {
         let mut stored = Stored::default();
         for target in routes.targets_of(url)? {
             let manifest_url = target.manifest_url();
-            let pushed = push(router, origin_clients, target, |bytes| self.throttle.take(bytes)).await?;
+            let pushed =
+                push(router, origin_clients, target, self.is_refresh, |bytes| self.throttle.take(bytes))
+                    .await?;
             stored.bytes += pushed.length;
             let Some(content) = pushed.manifest else { continue };
 

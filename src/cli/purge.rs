@@ -11,6 +11,9 @@ pub struct Args {
     what: What,
     #[command(flatten)]
     remote: Remote,
+    /// Make the content stale instead of removing it: it is revalidated, and can stand in for a failing origin
+    #[arg(long)]
+    soft: bool,
     /// Only on this router, and not on the other members of its network
     #[arg(long)]
     local: bool,
@@ -28,17 +31,22 @@ struct What {
     /// Everything that starts with this URL or path, or is under an NDN name such as ndn:/film; repeat it for several
     #[arg(long, value_name = "URL")]
     prefix: Vec<String>,
+    /// Everything that the origin sent with this tag in Surrogate-Key or Cache-Tag; repeat it for several
+    #[arg(long)]
+    tag: Vec<String>,
     /// Everything
     #[arg(long)]
     all: bool,
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    let What { urls, prefix, all } = &args.what;
+    let What { urls, prefix, tag, all } = &args.what;
     let form = form_urlencoded::Serializer::new(String::new())
         .extend_pairs(urls.iter().map(|url| ("url", url)))
         .extend_pairs(prefix.iter().map(|prefix| ("prefix", prefix)))
+        .extend_pairs(tag.iter().map(|tag| ("tag", tag)))
         .extend_pairs(all.then_some(("all", "true")))
+        .extend_pairs(args.soft.then_some(("soft", "true")))
         .extend_pairs(args.local.then_some(("local", "true")))
         .finish();
     let report = args.remote.command("/purge", form, "purge")?;
@@ -47,14 +55,18 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     let place = others.map(|others| format!(", here and on {others} other members")).unwrap_or_default();
     if report["widened"] == true && !args.json {
         eprintln!(
-            "the list of purges is full, so some other old content is dropped too; the router's log says which"
+            "the list of purges is full, so some other old content is purged too; the router's log says which"
         );
     }
-    process::print(match (args.json, all) {
-        (true, _) => report.to_string(),
-        (false, true) => format!("purged everything{place}"),
-        (false, false) => {
-            format!("purged {} URLs and {} prefixes{place}", report["urls"], report["prefixes"])
-        }
+    if let Some(hint) = report["hint"].as_str() {
+        eprintln!("hint: {hint}");
+    }
+    let purged = if args.soft { "soft-purged" } else { "purged" };
+    let (urls, prefixes, tags) = (&report["urls"], &report["prefixes"], &report["tags"]);
+    process::print(match (args.json, all, tag.is_empty()) {
+        (true, ..) => report.to_string(),
+        (false, true, _) => format!("{purged} everything{place}"),
+        (false, false, true) => format!("{purged} {urls} URLs and {prefixes} prefixes{place}"),
+        (false, false, false) => format!("{purged} {urls} URLs, {prefixes} prefixes and {tags} tags{place}"),
     })
 }

@@ -1,5 +1,6 @@
 //! `forebay push`
 
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
@@ -11,17 +12,19 @@ use crate::config::text;
 use crate::config::units::{self, rounded_size};
 use crate::daemon::workers;
 use crate::lab::traffic::Progress;
-use crate::manifest::Manifest;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A file with a URL or a path on each line; - for standard input; or one URL. A manifest stands for
-    /// itself and all that it names
+    /// A file with a URL or a path on each line; - for standard input; or one URL, or a path that is no
+    /// file here. A manifest stands for itself and all that it names
     #[arg(value_name = "FILE|URL")]
     list: PathBuf,
     /// How fast to fetch
     #[arg(long, default_value = "100Mbps", value_parser = units::bitrate)]
     rate: f64,
+    /// Ask the origin whether what is stored has changed, even if it is fresh
+    #[arg(long)]
+    refresh: bool,
     #[command(flatten)]
     remote: Remote,
     /// Print the summary as JSON
@@ -32,20 +35,29 @@ pub struct Args {
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let file = if args.list == Path::new("-") { Path::new("/dev/stdin") } else { &args.list };
     let text = args.list.to_string_lossy();
-    let is_url =
-        text.contains("://") || text.starts_with('/') && Manifest::is_named(&text, "") && !file.exists();
+    let is_path = text.starts_with('/') && !may_be_a_list(file);
+    let is_url = is_path || text.contains("://");
     let list = if is_url { Ok(text.into()) } else { text::read(file, MAX_BODY_BYTES as u64) };
     let list = list.with_context(|| format!("cannot read the list of URLs {}", args.list.display()))?;
     workers::run(Some(1), async |stop| {
         tokio::select! {
-            outcome = push(args, &list) => outcome,
+            outcome = push(args, &list, is_path) => outcome,
             () = stop => bail!("interrupted; what was pushed so far stays"),
         }
     })
 }
 
-async fn push(args: &Args, list: &str) -> anyhow::Result<()> {
-    let mut events = args.remote.post(&format!("/push?rate={}", args.rate), list.into()).await?;
+fn may_be_a_list(file: &Path) -> bool {
+    match file.metadata() {
+        Ok(found) => !found.is_dir(),
+        Err(error) => error.kind() == ErrorKind::PermissionDenied,
+    }
+}
+
+/// `is_path` tells that `list` is the argument itself, which may also be a mistyped file name.
+async fn push(args: &Args, list: &str, is_path: bool) -> anyhow::Result<()> {
+    let refresh = if args.refresh { "&refresh=true" } else { "" };
+    let mut events = args.remote.post(&format!("/push?rate={}{refresh}", args.rate), list.into()).await?;
     let mut progress = Progress::new();
     let mut done = 0;
     let mut failures = Vec::new();
@@ -79,6 +91,8 @@ async fn push(args: &Args, list: &str) -> anyhow::Result<()> {
         let fetched = rounded_size(fetched_bytes);
         process::print(format_args!("stored {stored} of {all} URLs, and fetched {fetched}"))?;
     }
-    ensure!(failed == 0, "{failed} URLs were not stored");
+    let note =
+        if is_path && all == 1 { "; no file has that name, so it was taken as a URL's path" } else { "" };
+    ensure!(failed == 0, "{failed} URLs were not stored{note}");
     Ok(())
 }

@@ -86,6 +86,10 @@ impl Reloader {
                 Some(requester) = requests.recv() => Some(requester),
                 else => return,
             };
+            match &requester {
+                Some(request) => tracing::info!("reload requested by {}", request.client),
+                None => tracing::info!("reload requested by SIGHUP"),
+            }
             let outcome = self.reload().await.map_err(|error| format!("{error:#}"));
             self.remove_stale_metrics();
             match &outcome {
@@ -103,7 +107,7 @@ impl Reloader {
             metrics.process.reloads[if outcome.is_ok() { Reloaded::Applied } else { Reloaded::Refused }]
                 .inc();
             if let Some(requester) = requester {
-                let _ = requester.send(outcome);
+                let _ = requester.outcome.send(outcome);
             }
         }
     }

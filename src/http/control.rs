@@ -1,5 +1,6 @@
-//! Answers the control requests of other members: probes (OPTIONS), purges (DELETE) and pushes (PUT).
+//! Answers the control requests of other members: probes (OPTIONS), purges (DELETE or POST) and pushes (PUT).
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,7 +9,7 @@ use http::{HeaderValue, Method, Response, StatusCode};
 use http_body_util::{BodyExt, Limited};
 
 use super::body::Body;
-use super::cluster::{ID, PurgeList, ROUTE};
+use super::cluster::{ID, PurgeMessage, ROUTE};
 use super::origin::client_request::{CDN_ID, ClientRequest};
 use super::push;
 use super::request::OriginClients;
@@ -29,15 +30,18 @@ pub async fn respond(
     origin_clients: &Arc<OriginClients>,
     head: &Parts,
     body: RequestBody,
+    member: IpAddr,
 ) -> Response<Body> {
     let status = match head.method {
         Method::OPTIONS if router.store.is_loaded() => StatusCode::NO_CONTENT,
         Method::OPTIONS => StatusCode::SERVICE_UNAVAILABLE,
-        Method::DELETE => match tokio::time::timeout(PURGE_TIMEOUT, purge(&router.store, body)).await {
-            Ok(true) => StatusCode::NO_CONTENT,
-            _ => StatusCode::SERVICE_UNAVAILABLE,
-        },
-        Method::PUT => match store_as_owner(router, routes, origin_clients, head).await {
+        Method::DELETE | Method::POST => {
+            match tokio::time::timeout(PURGE_TIMEOUT, purge(&router.store, body, member)).await {
+                Ok(true) => StatusCode::NO_CONTENT,
+                _ => StatusCode::SERVICE_UNAVAILABLE,
+            }
+        }
+        Method::PUT => match store_as_owner(router, routes, origin_clients, head, member).await {
             Ok(()) => StatusCode::NO_CONTENT,
             Err(why) => return text_response(StatusCode::INSUFFICIENT_STORAGE, why),
         },
@@ -49,13 +53,15 @@ pub async fn respond(
 }
 
 /// Returns whether the purge has succeeded.
-async fn purge(store: &Arc<Store>, body: RequestBody) -> bool {
+async fn purge(store: &Arc<Store>, body: RequestBody, member: IpAddr) -> bool {
     let Ok(body) = Limited::new(body, MAX_PURGE_BYTES).collect().await else { return false };
-    let list = PurgeList::decode(&body.to_bytes());
-    if !list.is_invalidation {
-        return store.purge(&list.names, &list.prefixes).await.is_ok();
+    let body = body.to_bytes();
+    let purge = PurgeMessage::decode(&body);
+    if !PurgeMessage::is_invalidation(&body) {
+        tracing::info!("purge requested by the member {member}: {purge}");
+        return store.purge(&purge).await.is_ok();
     }
-    for name in &list.names {
+    for name in &purge.names {
         store.invalidate(name);
     }
     true
@@ -66,8 +72,10 @@ async fn store_as_owner(
     routes: &Routes,
     origin_clients: &Arc<OriginClients>,
     head: &Parts,
+    member: IpAddr,
 ) -> Result<(), String> {
     let target = routes.target_of(head).map_err(|(_, why)| why.trim_end())?;
+    tracing::info!("push requested by the member {member}: {}", target.name);
     let (mut bare, ()) = http::Request::new(()).into_parts();
     if let Some(route) = head.headers.get(ROUTE) {
         bare.headers.insert(ROUTE, route.clone());

@@ -14,7 +14,7 @@ use super::origin::OriginClient;
 use super::origin::client_request::ClientRequest;
 use super::routes::Target;
 use crate::object::{ByteRange, Failure, Metadata, Name};
-use crate::router::{Cause, Request};
+use crate::router::{Cause, Refresh, Request};
 use crate::upstream::{FetchRequest, LinkId, Origin, Reply, Upstream};
 
 /// The clients of all links, under one version of the settings. Aligned so that the workers' copies share no cache line.
@@ -77,6 +77,7 @@ impl RoutedRequest {
         Request {
             max_age: self.target.route.settings.max_lifetime.map(|lifetime| lifetime.0),
             cause: self.cause,
+            refresh: cluster::asks_for_refresh(self).then_some(Refresh::Bytes),
             ..Request::new(self.target.name.clone(), range, self.upstream())
         }
     }

@@ -4,7 +4,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::cache_tag::tags_in;
 use super::price::Price;
+use super::sequence::SequenceNo;
 use crate::runtime::Timestamp;
 
 /// What makes one version's bytes differ from another's.
@@ -44,8 +46,11 @@ pub struct Metadata {
     pub stale_limits: StaleLimits,
     /// The price of the link that the object came over.
     pub price: Price,
-    /// What the face needs to answer with it, such as headers. Opaque to router and store.
+    /// What the face needs to answer with it, such as headers. Opaque to router and store, but for its tags.
     pub raw_headers: Bytes,
+    /// Taken before the last request that the origin answered with this version or a 304. A soft purge covers the
+    /// object if it has a higher number. A face leaves it 0.
+    pub validated: SequenceNo,
 }
 
 impl Metadata {
@@ -67,6 +72,27 @@ impl Metadata {
         self.stale_limits = StaleLimits::default();
     }
 
+    /// Makes the object as old as if it had expired at the purge, unless it has been validated since. Caches further on
+    /// then see from its age that it is stale. It can stand in for a failing origin until the same time as before.
+    pub fn apply_soft_purge(&mut self, purge: SequenceNo) {
+        if self.validated < purge {
+            let unused = self.expires.since(purge.time().min(Timestamp::now()));
+            self.generated_at = self.generated_at.minus(unused);
+            self.expires = self.expires.minus(unused);
+            self.stale_limits.if_error += unused;
+        }
+    }
+
+    /// The tags that the origin has given the object, in lower case.
+    pub fn tags(&self) -> impl Iterator<Item = Vec<u8>> {
+        tags_in(if self.is_own() { &[] } else { &self.raw_headers })
+    }
+
+    /// Whether this was made by [`Self::of_own`], as for a Vary marker or an NDN pack.
+    pub fn is_own(&self) -> bool {
+        self.expires == Timestamp(u64::MAX)
+    }
+
     /// For an object of the store's or the router's own, which never expires.
     pub fn of_own(raw_headers: Bytes) -> Self {
         Self {
@@ -75,6 +101,7 @@ impl Metadata {
             stale_limits: StaleLimits::default(),
             price: Price(0.0),
             raw_headers,
+            validated: SequenceNo(0),
         }
     }
 }

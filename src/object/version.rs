@@ -13,7 +13,8 @@ use parking_lot::{Mutex, RwLock};
 use super::metadata::{Metadata, Validator};
 use super::name::Name;
 use super::position::Offset;
-use crate::runtime::{Timestamp, micros_since_epoch};
+use super::sequence::SequenceNo;
+use crate::runtime::Timestamp;
 
 /// Stands for one [`Object`] in RAM. It is never reused, so it is exact where a hash would not be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -32,27 +33,6 @@ impl ObjectId {
     /// A hash that spreads evenly, whichever ids are in use.
     pub fn spread(self) -> u64 {
         xxhash_rust::xxh3::xxh3_64(&self.0.to_le_bytes())
-    }
-}
-
-/// Orders what the store does: versions of objects, and writes to the log.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct SequenceNo(pub u64);
-
-/// Hands out rising sequence numbers. They follow the clock, in microseconds, so that numbers which a
-/// crash lost are not handed out again.
-#[derive(Default)]
-pub struct Sequence(AtomicU64);
-
-impl Sequence {
-    pub fn next(&self) -> SequenceNo {
-        self.pass(SequenceNo(micros_since_epoch()));
-        SequenceNo(self.0.fetch_add(1, Relaxed))
-    }
-
-    /// Makes every later number higher than `seen`.
-    pub fn pass(&self, seen: SequenceNo) {
-        self.0.fetch_max(seen.0.saturating_add(1), Relaxed);
     }
 }
 
@@ -99,7 +79,8 @@ pub struct Object {
 
 impl Object {
     pub fn new(name: Name, version: SequenceNo, validator: Validator, metadata: Metadata) -> Self {
-        let metadata = RwLock::new(Arc::new(metadata));
+        let validated = metadata.validated.max(version);
+        let metadata = RwLock::new(Arc::new(Metadata { validated, ..metadata }));
         let (variants, sov_priority, parsed, in_table, written, invalidated) = Default::default();
         let (version, length, strong) = (version.0.into(), validator.length.into(), validator.strong);
         Self {
@@ -249,6 +230,11 @@ impl Object {
 
     pub fn update(&self, metadata: Metadata) {
         *self.metadata.write() = Arc::new(metadata);
+    }
+
+    /// See [`Metadata::apply_soft_purge`].
+    pub fn apply_soft_purge(&self, purge: SequenceNo) {
+        Arc::make_mut(&mut self.metadata.write()).apply_soft_purge(purge);
     }
 
     pub fn mark_invalidated(&self) {

@@ -78,7 +78,7 @@ pub fn begin_fill(
     }
     // The object enters the store only now, so that whoever finds it finds its fetch too.
     if confirmed.is_some() {
-        store.update(&object, Metadata { price: object.metadata().price, ..metadata });
+        store.update(&object, Metadata { price: object.metadata().price, validated: version, ..metadata });
     } else if storability != Storability::Nowhere {
         store.insert(&object);
     }

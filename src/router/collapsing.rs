@@ -70,7 +70,9 @@ fn outcome_for(
     let is_other_variant = object.name != waiter.name;
     let is_unconfirmed_guess =
         first.guessed_after_bytes.is_some() && object.staleness(Timestamp::now(), None).is_some();
-    if is_other_variant || object.is_invalidated() || is_unconfirmed_guess {
+    // The waiter may have come after a purge, and the origin was asked before it.
+    let is_purged = object.is_invalidated() || found.is_from_origin() && context.store.is_soft_purged(object);
+    if is_other_variant || is_purged || is_unconfirmed_guess {
         return WaitOutcome::StartOver;
     }
     if found.is_for_one_request() && !is_equal() || !context.can_complete(object, waiter.range) {

@@ -33,10 +33,14 @@ impl Found {
         Self { object, status, collapsed: false, subscription: None, admitted: None }
     }
 
+    /// Whether the origin has sent or confirmed the object during the lookup.
+    pub fn is_from_origin(&self) -> bool {
+        matches!(self.status, CacheStatus::Miss | CacheStatus::Revalidated | CacheStatus::Replaced)
+    }
+
     /// Whether the origin's answer holds for one request only, and for others with the same fingerprint.
     pub fn is_for_one_request(&self) -> bool {
-        matches!(self.status, CacheStatus::Miss | CacheStatus::Revalidated | CacheStatus::Replaced)
-            && self.object.metadata().needs_validation()
+        self.is_from_origin() && self.object.metadata().needs_validation()
     }
 }
 

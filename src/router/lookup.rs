@@ -113,7 +113,7 @@ async fn fetch(
         (Reply::Unchanged(mut metadata), Some(object)) => {
             expire_if_unfinished(request, upstream, object.length(), &mut metadata);
             // The object keeps the price of the link that brought its bytes.
-            store.update(object, Metadata { price: object.metadata().price, ..metadata });
+            store.update(object, Metadata { price: object.metadata().price, validated: version, ..metadata });
             Ok(Lookup::Found(Found::new(object.clone(), CacheStatus::Revalidated)))
         }
         (Reply::Uncacheable { supersedes, response, .. }, _) => {

@@ -33,7 +33,7 @@ impl Catalog {
         for older in versions.iter().filter(|older| older.object.version() != newest.object.version()) {
             self.remove(&older.object);
         }
-        Ok(if self.remove_if_purged(&newest.object) { None } else { Some(newest) })
+        Ok(self.apply_purges(&newest.object).then_some(newest))
     }
 
     /// Puts the object in the object table, unless it has been purged.
@@ -41,11 +41,14 @@ impl Catalog {
         for evicted in self.objects.insert(object.clone()) {
             self.sov.remove(evicted.id);
         }
-        self.remove_if_purged(object);
+        self.apply_purges(object);
     }
 
     /// Like [`Self::insert`], for a version that has just come over a link, which a purge could not find until now.
     pub fn insert_fetched(&self, object: &Arc<Object>) {
+        if !self.apply_purges(object) {
+            return;
+        }
         self.insert(object);
         if self.bans.read().predates_recent(object.version()) {
             self.remove(object);
@@ -54,14 +57,18 @@ impl Catalog {
 
     /// Whether an object that was read from an SSD and then inserted is still stored. If not, it is evicted again.
     pub fn confirm_stored(&self, object: &Object) -> bool {
-        let is_stored = self.disks.has_metadata_of(object) && !self.remove_if_purged(object);
+        let is_stored = self.disks.has_metadata_of(object) && self.apply_purges(object);
         if !is_stored {
             self.evict(object);
         }
         is_stored
     }
 
-    pub fn update(&self, object: &Arc<Object>, metadata: Metadata) {
+    pub fn update(&self, object: &Arc<Object>, mut metadata: Metadata) {
+        // A request that was sent before a soft purge must not make the object fresh, even for a moment.
+        if let Some(purge) = self.soft_purge_of(&object.name, &metadata) {
+            metadata.apply_soft_purge(purge);
+        }
         let outlives_this_request = metadata.expires > Timestamp::now();
         object.update(metadata);
         self.insert(object);
@@ -98,20 +105,27 @@ impl Catalog {
     }
 
     pub fn is_purged(&self, object: &Object) -> bool {
-        self.bans.read().cover(&object.name, object.version())
+        self.bans.read().cover(object)
     }
 
     pub fn may_be_purged(&self, name: &Name, version: SequenceNo) -> bool {
         let bans = self.bans.read();
-        bans.cover(name, version) || bans.predates_recent(version)
+        bans.cover_name(name, version) || bans.predates_recent(version)
     }
 
-    /// Tells whether the object was removed.
-    fn remove_if_purged(&self, object: &Object) -> bool {
-        let is_purged = self.is_purged(object);
-        if is_purged {
+    pub fn soft_purge_of(&self, name: &Name, metadata: &Metadata) -> Option<SequenceNo> {
+        self.bans.read().soft_purge_of(name, metadata)
+    }
+
+    /// Removes the object or makes it stale, if a purge covers it. Tells whether it stays.
+    pub fn apply_purges(&self, object: &Object) -> bool {
+        if self.is_purged(object) {
             self.remove(object);
+            return false;
         }
-        is_purged
+        if let Some(purge) = self.soft_purge_of(&object.name, &object.metadata()) {
+            object.apply_soft_purge(purge);
+        }
+        true
     }
 }

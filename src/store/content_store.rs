@@ -20,7 +20,7 @@ use super::versions::Versions;
 use super::warm_restart::WarmRestart;
 use crate::config::Settings;
 use crate::metrics::{Metrics, RamRegion};
-use crate::object::{BatchNo, Geometry, Metadata, Name, Object, Price, Sequence, SequenceNo};
+use crate::object::{BatchNo, Geometry, Metadata, Name, Object, Price, Purge, Sequence, SequenceNo};
 use crate::policy::Admission;
 
 pub struct Store {
@@ -330,12 +330,17 @@ impl Store {
         self.purger.invalidate(name);
     }
 
-    /// Drops the names, and all that start with the prefixes. Returns once that would survive a loss of power.
-    pub async fn purge(&self, names: &[Name], prefixes: &[Vec<u8>]) -> Result<Purged, NotDurable> {
-        self.purger.purge(names, prefixes).await
+    /// Drops what `purge` covers, or makes it stale. Returns once that would survive a loss of power.
+    pub async fn purge(&self, purge: &Purge) -> Result<Purged, NotDurable> {
+        self.purger.purge(purge).await
     }
 
-    /// Whether a purge covers an object that is in RAM or on an SSD.
+    /// Whether a soft purge has come since the origin was last asked about the object.
+    pub fn is_soft_purged(&self, object: &Object) -> bool {
+        self.catalog.soft_purge_of(&object.name, &object.metadata()).is_some()
+    }
+
+    /// Whether a purge removes an object that is in RAM or on an SSD.
     pub fn is_purged(&self, object: &Object) -> bool {
         self.catalog.is_purged(object)
     }

@@ -9,7 +9,8 @@ use tokio::time::sleep;
 use super::disk::Disk;
 use super::fixture::Fixture;
 use super::{BatchState, Store, Writer};
-use crate::object::{BatchNo, Metadata, Name, Object, Validator};
+use crate::object::{BatchNo, Metadata, Name, Object, Purge, Validator};
+use crate::runtime::Timestamp;
 
 fn name(text: &str) -> Name {
     Name::new(text.as_bytes()).unwrap()
@@ -39,7 +40,7 @@ async fn a_purge_reaches_metadata_that_a_read_error_has_taken_out_of_the_index()
     let _ = store.read_metadata(&name("/a")).await;
     fixture.disks[0].state().faults.read_error = 0.0;
     assert!(!store.has_metadata_now(&name("/a")));
-    store.purge(&[name("/a")], &[]).await.unwrap();
+    store.purge(&Purge::of_names([name("/a")])).await.unwrap();
     fixture.disks[0].state().lose_power();
     assert!(!fixture.start().await.0.has_metadata_now(&name("/a")));
 }
@@ -50,7 +51,7 @@ async fn a_revalidation_does_not_bring_back_an_object_that_was_purged_after_its_
     let object = put(&store, "/a");
     store.drop_from_ram(&object.name);
     let names = (0..5000).map(|nth| name(&format!("/{nth}")));
-    store.purge(&[name("/a")].into_iter().chain(names).collect::<Vec<_>>(), &[]).await.unwrap();
+    store.purge(&Purge::of_names([name("/a")].into_iter().chain(names))).await.unwrap();
     store.update(&object, Metadata::of_own(Bytes::new()));
     assert!(store.get(&object.name).is_none());
 }
@@ -63,7 +64,7 @@ async fn a_purge_of_more_names_than_may_wait_as_tombstones_holds_for_each() {
         put(&store, text);
     }
     store.flush().await;
-    store.purge(&(0..70_000).map(|nth| name(&format!("/{nth}"))).collect::<Vec<_>>(), &[]).await.unwrap();
+    store.purge(&Purge::of_names((0..70_000).map(|nth| name(&format!("/{nth}"))))).await.unwrap();
     put(&store, "/1");
     store.flush().await;
     fixture.disks[0].state().lose_power();
@@ -80,10 +81,41 @@ async fn a_purge_of_one_name_walks_no_shard_of_the_object_table() {
     put(&store, "/a");
     store.flush().await;
     let before = store.catalog.objects.walked_shards();
-    store.purge(&[name("/a")], &[]).await.unwrap();
+    store.purge(&Purge::of_names([name("/a")])).await.unwrap();
     assert_eq!((store.catalog.objects.walked_shards(), store.get(&name("/a")).is_none()), (before, true));
-    store.purge(&[], &[b"/a".into()]).await.unwrap();
+    store.purge(&Purge::of_prefix("/a")).await.unwrap();
     assert!(store.catalog.objects.walked_shards() > before);
+}
+
+#[tokio::test(start_paused = true)]
+async fn only_a_revalidation_that_began_after_a_soft_purge_undoes_it_and_that_outlives_a_loss_of_power() {
+    let fixture = Fixture::of_disks(1);
+    let (store, _) = fixture.start().await;
+    let fresh = |validated| Metadata {
+        generated_at: Timestamp::now(),
+        expires: Timestamp::now().plus(Duration::from_secs(3600)),
+        validated,
+        ..Metadata::of_own("cache-tag:film\n".into())
+    };
+    let is_stale = |object: &Object| object.staleness(Timestamp::now(), None).is_some();
+    let objects = ["/untouched", "/early", "/late"].map(|text| put(&store, text));
+    store.flush().await;
+    for object in &objects {
+        store.update(object, fresh(store.next_version()));
+    }
+    let early = store.next_version();
+    store.purge(&Purge { is_soft: true, ..Purge::of_tag("film") }).await.unwrap();
+    store.update(&objects[1], fresh(early));
+    store.update(&objects[2], fresh(store.next_version()));
+    assert_eq!(objects.each_ref().map(|object| is_stale(object)), [true, true, false]);
+
+    store.flush().await;
+    fixture.disks[0].state().lose_power();
+    let (store, _) = fixture.start().await;
+    for object in &objects {
+        let stored = store.read_metadata(&object.name).await.unwrap().unwrap();
+        assert_eq!(is_stale(&stored), is_stale(object), "{}", object.name);
+    }
 }
 
 #[tokio::test(start_paused = true)]

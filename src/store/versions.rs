@@ -32,7 +32,7 @@ impl Versions {
     }
 
     pub fn insert(&self, object: &Arc<Object>) {
-        if self.catalog.may_be_purged(&object.name, object.version()) {
+        if self.catalog.may_be_purged(&object.name, object.version()) || self.catalog.is_purged(object) {
             return self.catalog.remove(object);
         }
         let replaced = self.catalog.objects.all_named(&object.name);

@@ -130,7 +130,7 @@ impl WarmRestart {
         if !sov.has_room_for(&batch) || !objects.has_room() {
             return Refill::NoRoom;
         }
-        if !objects.insert_as_oldest(&object) {
+        if !self.catalog.apply_purges(&object) || !objects.insert_as_oldest(&object) {
             return Refill::Skipped;
         }
         // The run's count of uses ended with the last process, and its region may be the next to be evicted.

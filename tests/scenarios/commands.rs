@@ -136,6 +136,102 @@ fn a_push_stores_past_admission_at_its_rate_and_names_what_it_could_not() {
 }
 
 #[test]
+fn a_url_that_ends_in_a_star_is_purged_as_it_is_and_gets_a_hint() {
+    let origin = Origin::of_videos(KIB);
+    let edge = Edge::before(&origin);
+    let hits = || ["/live/*", "/live/1.ts"].map(|target| is_hit(&edge, target, &[]));
+    hits();
+    let purge = |what: &str| forebay(&format!("purge {what} --admin {}", edge.admin)).output().unwrap();
+    let output = purge("/live/*");
+    assert!(output.status.success() && String::from_utf8_lossy(&output.stderr).contains("use --prefix"));
+    assert_eq!(output.stdout, b"purged 1 URLs and 0 prefixes\n");
+    assert_eq!(hits(), [false, true]);
+    assert!(command(&edge, "purge /live/* --json").unwrap().contains("\"hint\":"));
+    assert_eq!(purge("/live/*.ts --prefix /live/*").stderr, b"");
+    assert_eq!(hits(), [false; 2]);
+}
+
+#[test]
+fn a_push_takes_a_bare_path_and_stores_it_for_every_host() {
+    let origin = Origin::new(|request| match request.second_word() {
+        "/no/such/list.txt" => Reply::text(404, ""),
+        target => Video::new(target, KIB).answer(request),
+    });
+    let edge = Edge::with(
+        origin.address,
+        format!("{}\nroute = [{{ host = 'a.test' }}, {{ host = '*.b.test' }}]", Edge::SMALL),
+    );
+    // There is a directory called /tmp.
+    for path in ["/films/a.mp4?v=2", "/tmp"] {
+        assert!(command(&edge, &format!("push {path}")).unwrap().contains("stored 1 of 1"));
+        assert!(is_hit(&edge, path, &["Host: a.test"]) && is_hit(&edge, path, &["Host: www.b.test"]));
+    }
+    assert!(command(&edge, "push /no/such/list.txt").unwrap_err().contains("no file has that name"));
+    assert!(command(&edge, "push list.txt").unwrap_err().contains("cannot read the list"));
+}
+
+#[test]
+fn a_push_with_refresh_revalidates_what_is_fresh_and_fails_if_the_origin_does() {
+    let [changed, failing] = [Gate::default(), Gate::default()];
+    let gates = [changed.clone(), failing.clone()];
+    let origin = Origin::new(move |request| match gates.each_ref().map(Gate::is_open) {
+        [_, true] => Reply::text(503, ""),
+        [is_new, _] => Video::new(is_new, LENGTH)
+            .answer(request)
+            .header("Cache-Control: max-age=3600, stale-if-error=3600")
+            .header("Vary: X-Kind"),
+    });
+    let mut edge = Edge::before(&origin);
+    command(&edge, "push /film --rate 10Gbps").unwrap();
+    edge.restart();
+    assert!(command(&edge, "push /film --refresh").unwrap().contains("fetched 0 B"));
+    let requests = origin.requests();
+    assert_eq!(requests.len(), 2);
+    assert!(requests[1].header("if-none-match").is_some() && requests[1].header("forebay-push").is_none());
+
+    changed.open();
+    command(&edge, "push /film").unwrap();
+    edge.get("/film").is(200, &Video::new(false, LENGTH).whole());
+    command(&edge, "push /film --refresh --rate 10Gbps").unwrap();
+    failing.open();
+    assert!(command(&edge, "push /film --refresh").unwrap_err().contains("1 URLs were not stored"));
+    edge.kill();
+    edge.start_again();
+    edge.get("/film").is(200, &Video::new(true, LENGTH).whole());
+}
+
+#[test]
+fn each_command_is_logged_with_who_asked_and_without_secrets_or_control_characters() {
+    let origin = Origin::of_videos(KIB);
+    let edge = Edge::with(origin.address, "admin.token = 'admin-secret'");
+    for words in [
+        "purge /a?sig=url-secret --prefix /b/\u{1b}[2J?sig=url-secret --tag é\u{9b} --soft",
+        "push /c?sig=url-secret --refresh",
+        "reload",
+    ] {
+        command(&edge, &format!("{words} -c settings.toml")).unwrap();
+    }
+    command(&edge, "purge --all --token wrong-secret").unwrap_err();
+    command(&edge, "purge d?x=url-secret -c settings.toml").unwrap_err();
+    edge.process.signal(rustix::process::Signal::HUP);
+    for words in [
+        ["purge requested by 127.0.0.1:", r#"soft=true urls=["/a"] prefixes=["/b/%1B[2J""#],
+        ["purge requested by 127.0.0.1:", r#"tags=["é\u{9b}"]"#],
+        ["push requested by 127.0.0.1:", "refresh=true urls=1 first=/c"],
+        ["push requested by 127.0.0.1:", "is done stored=1 failed=0"],
+        ["reload requested by 127.0.0.1:", ""],
+        ["purge requested by 127.0.0.1:", "failed with 401"],
+        ["purge requested by 127.0.0.1:", "failed with 400"],
+        ["reload requested by SIGHUP", ""],
+    ] {
+        let is_logged = || edge.process.log().lines().any(|line| words.iter().all(|it| line.contains(it)));
+        wait_until(&format!("the log says {words:?}"), is_logged);
+    }
+    let log = edge.process.log();
+    assert!(!log.contains("-secret") && !log.contains(|it: char| it.is_control() && it != '\n'), "{log}");
+}
+
+#[test]
 fn commands_need_the_token_and_never_come_from_a_web_page() {
     let origin = Origin::of_videos(KIB);
     let edge = Edge::with(origin.address, "admin.token = 'let me in'");

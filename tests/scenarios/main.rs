@@ -42,6 +42,8 @@ mod plan;
 mod players;
 mod prefetch;
 mod proxies;
+mod purge_by_tag;
+mod purge_softly;
 mod purges;
 mod ranges;
 mod real_origins;

@@ -287,3 +287,76 @@ fn members_behind_the_proxy_protocol_check_strip_and_compress_once_for_their_own
     }
     assert_eq!(origin.requests().iter().map(Head::second_word).collect::<Vec<_>>(), ["/vod/a.m3u8"]);
 }
+
+/// Every target is a short video with the tag `films`, which changes when the gate opens.
+fn changing_origin(changed: &Gate) -> Origin {
+    let changed = changed.clone();
+    Origin::new(move |request| {
+        let reply = Video::new((request.second_word(), changed.is_open()), LENGTH).answer(request);
+        reply
+            .header("Surrogate-Key: films")
+            .header("Cache-Control: max-age=3600, stale-while-revalidate=3600")
+    })
+}
+
+#[test]
+fn a_purge_by_tag_and_a_soft_purge_reach_every_member() {
+    for (purge, is_at_once) in
+        [("--tag films", true), ("--soft --tag films", false), ("--soft --prefix /", false)]
+    {
+        let changed = Gate::default();
+        let origin = changing_origin(&changed);
+        let edges = network(origin.address, Edge::SMALL);
+        let is = |edge: &Edge, film: &str, is_new| {
+            edge.get(film).body == Video::new((film, is_new), LENGTH).whole()
+        };
+        assert!(edges.iter().all(|edge| films(6).iter().all(|film| is(edge, film, false))));
+        changed.open();
+        let report = edges[0].run(&format!("purge {purge} --admin {}", edges[0].admin)).unwrap();
+        assert!(report.contains("on 2 other members"), "{report}");
+        // The stale copy that an owner serves while it revalidates must not become a fresh one on another member.
+        for (edge, film) in edges.iter().flat_map(|edge| films(6).into_iter().map(move |film| (edge, film))) {
+            assert!(!is_at_once || is(edge, &film, true));
+            wait_until("the new version is served", || is(edge, &film, true));
+        }
+        wait_until("it is logged", || {
+            edges[1].process.log().contains("purge requested by the member 127.0.0.")
+        });
+    }
+}
+
+#[test]
+fn a_push_with_refresh_has_the_owner_revalidate() {
+    for mode in ["share", "cooperate"] {
+        let changed = Gate::default();
+        let origin = changing_origin(&changed);
+        let edges = network(origin.address, &format!("{}\nnetwork.mode = '{mode}'", Edge::SMALL));
+        std::fs::write(edges[0].path("list"), films(12).join("\n")).unwrap();
+        let push =
+            |flags: &str| edges[0].run(&format!("push list {flags} --admin {}", edges[0].admin)).unwrap();
+        push("");
+        changed.open();
+        push("--refresh");
+        assert_eq!(origin.requests().len(), 24);
+        for film in films(12) {
+            edges[1].get(&film).is(200, &Video::new((&film[..], true), LENGTH).whole());
+        }
+        assert_eq!(origin.requests().len(), 24);
+    }
+}
+
+#[test]
+fn a_member_of_an_older_release_fails_a_purge_that_it_cannot_read() {
+    let origin = Origin::of_videos(LENGTH);
+    let older = Origin::new(|request| {
+        let is_known = ["OPTIONS ", "DELETE "].iter().any(|method| request.start.starts_with(method));
+        Reply::text(if is_known { 200 } else { 501 }, "").header("Forebay-Id: older")
+    });
+    let (_reserved, [own]) = addresses();
+    let edge = member(own, origin.address, &listing(&[own, older.address]));
+    let purge = |what: &str| edge.run(&format!("purge {what} --admin {}", edge.admin));
+    assert!(purge("/a --prefix /b").unwrap().contains("on 1 other members"));
+    for what in ["--tag a", "--soft /a"] {
+        assert!(purge(what).unwrap_err().contains(&format!("{} runs an older release", older.address)));
+    }
+}

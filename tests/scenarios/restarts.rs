@@ -143,6 +143,23 @@ fn a_store_with_tombstones_for_all_versions_opens_whole() {
 }
 
 #[test]
+fn a_store_with_purges_by_tag_and_soft_purges_opens_whole() {
+    let (_reserved, dead) = dead_address();
+    let edge = edge_on_fixture(include_bytes!("../fixtures/store-format-1-tags.gz"), dead);
+    for (target, source) in [
+        ("/kept", "hit"),
+        ("/again", "hit"),
+        ("/revalidated", "hit"),
+        ("/stale-by-url", "fwd=stale; detail=origin-failed"),
+        ("/stale-by-tag", "fwd=stale; detail=origin-failed"),
+    ] {
+        let response = edge.get(target);
+        assert!(response.is(200, format!("{target} v1").as_bytes()).source().starts_with(source), "{target}");
+    }
+    assert_eq!(["/purged", "/banned"].map(|target| edge.get(target).status), [502; 2]);
+}
+
+#[test]
 fn a_store_of_format_1_opens_whole() {
     let (_reserved, dead) = dead_address();
     let edge = edge_on_fixture(include_bytes!("../fixtures/store-format-1.gz"), dead);

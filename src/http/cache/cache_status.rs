@@ -67,6 +67,12 @@ pub fn was_forwarded(response: &HeaderMap) -> bool {
     last.split(|&byte| byte == b';').any(|it| it.trim_ascii().starts_with(b"fwd=") && !it.ends_with(b"stale"))
 }
 
+/// Whether the last cache on a response's way is a forebay whose copy has stood in for a failing origin.
+pub fn says_origin_failed(response: &HeaderMap) -> bool {
+    let last = headers::list(response, CACHE_STATUS).last().unwrap_or_default();
+    last.starts_with(CacheStatusHeader::of(CacheStatus::Stale, false, None).0.as_bytes())
+}
+
 /// The tier that the last cache on a response's way names, if that is a forebay.
 pub fn tier_named_in(response: &HeaderMap) -> Option<Tier> {
     let ours = headers::list(response, CACHE_STATUS).last()?.strip_prefix(b"forebay; ")?;

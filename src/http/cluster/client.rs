@@ -3,17 +3,16 @@
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use bytes::Bytes;
 use futures_util::future::{BoxFuture, join_all};
 use futures_util::{FutureExt, StreamExt};
-use http::{HeaderMap, Method};
+use http::{HeaderMap, Method, StatusCode};
 
 use super::membership::{Member, Membership, State};
-use super::protocol::{self, ID, PurgeList, SECRET, Sender};
+use super::protocol::{self, ID, PurgeMessage, SECRET, Sender};
 use crate::config::{NetworkMode, Settings};
 use crate::http::origin::client_request::ClientRequest;
 use crate::metrics::Metrics;
-use crate::object::{Failure, Name};
+use crate::object::{Failure, Name, Purge};
 use crate::upstream::{Body, BodySource, Content, FetchRequest, Reply, rendezvous};
 
 /// How many owners one fetch tries.
@@ -72,11 +71,11 @@ impl Cluster {
     }
 
     /// Sends a purge to every other member. Returns how many carried it out, and why the rest did not.
-    pub async fn purge(&self, names: &[Name], prefixes: &[Vec<u8>]) -> (usize, Vec<String>) {
+    pub async fn purge(&self, purge: &Purge) -> (usize, Vec<String>) {
         let unresolved = self.membership.unresolved_names().await;
         let others = self.membership.others();
-        let list = PurgeList::encode(names, prefixes);
-        let outcomes = join_all(others.iter().map(|member| self.purge_at(member, list.clone()))).await;
+        let message = PurgeMessage::of(purge);
+        let outcomes = join_all(others.iter().map(|member| self.purge_at(member, message.clone()))).await;
         let mut failures: Vec<_> = outcomes.into_iter().filter_map(Result::err).collect();
         let reached = others.len() - failures.len();
         failures.extend(unresolved.iter().map(|name| format!("{name} cannot be resolved")));
@@ -87,14 +86,14 @@ impl Cluster {
     pub async fn invalidate(&self, request: &ClientRequest, names: &[Name]) {
         for name in names {
             if let Some(owner) = self.other_owner(request, name) {
-                let _ = self.purge_at(&owner, PurgeList::encode_invalidation(name)).await;
+                let _ = self.purge_at(&owner, PurgeMessage::of_invalidation(name)).await;
             }
         }
     }
 
-    async fn purge_at(&self, member: &Member, list: Bytes) -> Result<(), String> {
+    async fn purge_at(&self, member: &Member, message: PurgeMessage) -> Result<(), String> {
         let headers = HeaderMap::from_iter([(SECRET, self.membership.secret.clone())]);
-        let sending = member.upstream.client.send_control(Method::DELETE, headers, list);
+        let sending = member.upstream.client.send_control(message.method, headers, message.body);
         // A member that is loading its store counts as down, but still takes a purge.
         let give_up = async {
             if member.is(State::Down) {
@@ -106,6 +105,9 @@ impl Cluster {
         let why = tokio::select! {
             response = sending => match response {
                 Ok(response) if response.status().is_success() && response.headers().contains_key(ID) => return Ok(()),
+                Ok(response) if response.status() == StatusCode::NOT_IMPLEMENTED => {
+                    "runs an older release, which has no tags and no soft purge".into()
+                }
                 Ok(response) => format!("answered {}", response.status()),
                 Err(_) => "cannot be reached".into(),
             },

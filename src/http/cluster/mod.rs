@@ -8,4 +8,4 @@ mod membership;
 mod protocol;
 
 pub use client::Cluster;
-pub use protocol::{ID, PurgeList, ROUTE, Sender, cause_of, route_of};
+pub use protocol::{ID, PurgeMessage, ROUTE, Sender, ask_for_refresh, asks_for_refresh, cause_of, route_of};

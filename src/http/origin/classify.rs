@@ -401,7 +401,8 @@ impl Classifier<'_> {
         let raw_headers = stored_headers::encode(status, &response, notes);
         // The validator repeats some of the headers, so it is never longer than they are.
         let fits = 2 * raw_headers.len() <= Metadata::MAX_TEXT_BYTES;
-        fits.then_some(Metadata { generated_at, expires, stale_limits, price: self.price, raw_headers })
+        let (price, validated) = (self.price, Default::default());
+        fits.then_some(Metadata { generated_at, expires, stale_limits, price, raw_headers, validated })
             .ok_or(Unshareable::TooLarge)
     }
 }

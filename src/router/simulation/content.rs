@@ -25,6 +25,11 @@ pub fn directory_of(file: usize) -> String {
     format!("/{}/", file % DIRECTORIES)
 }
 
+/// The tag that all versions of a file have. Its files lie in several directories.
+pub fn cache_tag_of(file: usize) -> String {
+    format!("tag-{}", file % 2)
+}
+
 pub fn name_of(file: usize) -> Name {
     Name::new(format!("{}{file}", directory_of(file)).as_bytes()).unwrap()
 }
@@ -97,17 +102,21 @@ pub struct Headers {
     pub tag: u64,
     /// The event at which the origin was asked for these bytes. A 304 does not change it.
     pub fetched_at: u64,
+    /// The event at which the origin was last asked about them, and sent them or a 304.
+    pub validated_at: u64,
     /// The viewer's request on whose behalf the origin was asked.
     pub request: u64,
 }
 
 impl Headers {
-    pub fn encode(&self) -> Bytes {
-        Bytes::copy_from_slice(bytemuck::bytes_of(self))
+    pub fn encode(&self, file: usize) -> Bytes {
+        [bytemuck::bytes_of(self), format!("\nsurrogate-key:{}\n", cache_tag_of(file)).as_bytes()]
+            .concat()
+            .into()
     }
 
     /// `None` for an error response, which has no headers.
     pub fn decode(raw: &[u8]) -> Option<Self> {
-        (!raw.is_empty()).then(|| bytemuck::pod_read_unaligned(raw))
+        raw.get(..size_of::<Self>()).map(bytemuck::pod_read_unaligned)
     }
 }

@@ -9,6 +9,7 @@ use crate::runtime::micros_since_epoch;
 
 pub struct Purge {
     pub files: Vec<usize>,
+    pub is_soft: bool,
     pub began_at: u64,
     pub returned_at: u64,
     /// Whether the store said that the purge would outlive a restart.
@@ -38,12 +39,13 @@ impl History {
         *self.counts.entry(event.into()).or_default() += times;
     }
 
-    /// The last purge of `file` that had returned before the event `now`, and that still has to hold. After a
+    /// The last hard or soft purge of `file` that had returned before the event `now`, and that still has to hold. After a
     /// restart, a purge has to hold only if it was durable and the disks have lost no record.
-    pub fn last_purge(&self, file: usize, now: u64, has_lost_records: bool) -> Option<&Purge> {
+    pub fn last_purge(&self, file: usize, is_soft: bool, now: u64, has_lost_records: bool) -> Option<&Purge> {
         let holds = |purge: &Purge| purge.began_at > self.started_at || purge.is_durable && !has_lost_records;
-        let purges =
-            self.purges.iter().filter(|it| it.files.contains(&file) && it.returned_at < now && holds(it));
+        let purges = self.purges.iter().filter(|it| {
+            it.is_soft == is_soft && it.files.contains(&file) && it.returned_at < now && holds(it)
+        });
         purges.max_by_key(|purge| purge.began_at)
     }
 }

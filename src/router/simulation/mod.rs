@@ -4,6 +4,7 @@
 //! operator do. Each run checks that:
 //! - every byte is of the one version that its response claims, and no short body ends cleanly ([`viewer`]);
 //! - no request gets what was purged before it began, also after a restart ([`history`]);
+//! - what a soft purge covers is never served as fresh until the origin has confirmed it ([`viewer`]);
 //! - every request ends, and succeeds if nothing is faulty ([`viewer`]);
 //! - the PIT ends empty, and every buffer and permit comes back ([`leaks`]);
 //! - no task panics ([`panics`]).
@@ -66,6 +67,9 @@ const FLOORS: &[(&str, u64)] = &[
     ("origin timed out", 25),
     ("response after a purge", 300),
     ("response after a purge and a restart", 130),
+    ("purge by tag", 20),
+    ("response validated after a soft purge", 100),
+    ("stale response after a soft purge", 5),
     ("preloaded", 30),
     ("reload", 40),
     ("bits flipped", 9),

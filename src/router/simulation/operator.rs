@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use tokio::time::{sleep, timeout};
 
-use super::content::{directory_of, name_of};
-use super::history::Purge;
+use super::content::{cache_tag_of, directory_of, name_of};
+use super::history;
 use super::process::{Process, TIME_LIMIT};
 use super::random::Random;
 use super::world::World;
-use crate::object::ByteRange;
+use crate::object::{ByteRange, Purge};
 use crate::router::{Cause, Lookup, preload};
 
 pub async fn operate(process: Arc<Process>, mut random: Random) {
@@ -19,12 +19,12 @@ pub async fn operate(process: Arc<Process>, mut random: Random) {
         sleep(random.millis_up_to(&[0, 30, 300, 300, 3000])).await;
         let file = random.index(world.plan.files);
         let action = async {
-            match random.within(0..10) {
+            match random.within(0..11) {
                 0 | 1 => world.publish(file, &mut random),
-                2 | 3 => purge(&process, file, random.chance(0.4)).await,
+                2 | 3 | 10 => purge(&process, file, &mut random).await,
                 4 => {
                     world.publish(file, &mut random);
-                    purge(&process, file, random.chance(0.4)).await;
+                    purge(&process, file, &mut random).await;
                 }
                 5 => push(&process, file, &mut random).await,
                 6 => process.reload(&mut random),
@@ -39,24 +39,23 @@ pub async fn operate(process: Arc<Process>, mut random: Random) {
     }
 }
 
-/// Purges `file`, or all of its directory.
-async fn purge(process: &Process, file: usize, is_by_prefix: bool) {
+/// Purges `file`, all of its directory or all with its tag.
+async fn purge(process: &Process, file: usize, random: &mut Random) {
     let (world, store) = (&process.world, process.router().store.clone());
-    let directory = directory_of(file);
-    let is_covered =
-        |&other: &usize| if is_by_prefix { directory_of(other) == directory } else { other == file };
-    let files: Vec<_> = (0..world.plan.files).filter(is_covered).collect();
-    let event = if is_by_prefix { "purge by prefix" } else { "purge by name" };
-    let began_at = world.record(event, format_args!("files {files:?}"));
-    let outcome = if is_by_prefix {
-        store.purge(&[], &[directory.into_bytes()]).await
-    } else {
-        store.purge(&[name_of(file)], &[]).await
+    let (by, purge, group_of): (_, _, fn(usize) -> String) = match random.within(0..4) {
+        0 => ("prefix", Purge::of_prefix(directory_of(file)), directory_of),
+        1 => ("tag", Purge::of_tag(&cache_tag_of(file)), cache_tag_of),
+        _ => ("name", Purge::of_names([name_of(file)]), |file| file.to_string()),
     };
+    let files: Vec<_> = (0..world.plan.files).filter(|&other| group_of(other) == group_of(file)).collect();
+    let is_soft = random.chance(0.3);
+    let event = format!("{}purge by {by}", if is_soft { "soft " } else { "" });
+    let began_at = world.record(&event, format_args!("files {files:?}"));
+    let outcome = store.purge(&Purge { is_soft, ..purge }).await;
     let is_durable = outcome.is_ok();
     assert!(is_durable || world.plan.has_faults(), "purge #{began_at} failed, although nothing is faulty");
     let returned_at = world.record("purge returned", format_args!("#{began_at}, durable: {is_durable}"));
-    world.history.lock().purges.push(Purge { files, began_at, returned_at, is_durable });
+    world.history.lock().purges.push(history::Purge { files, is_soft, began_at, returned_at, is_durable });
 }
 
 /// Preloads `file`. Viewers check later what it has stored.

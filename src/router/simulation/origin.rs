@@ -12,7 +12,7 @@ use tokio::time::sleep;
 use super::content::{Headers, Version, name_of};
 use super::random::Random;
 use super::world::World;
-use crate::object::{ByteRange, Failure, Metadata, Offset, Price, Span, StaleLimits, Validator};
+use crate::object::{ByteRange, Failure, Metadata, Offset, Price, SequenceNo, Span, StaleLimits, Validator};
 use crate::runtime::Timestamp;
 use crate::upstream::{
     Body, Content, FetchRequest, LinkId, Origin, PassResponse, Purpose, Ranges, Reply, Storability,
@@ -79,6 +79,7 @@ impl ScriptedOrigin {
             version: version.id,
             tag: version.tag(self.language),
             fetched_at,
+            validated_at: fetched_at,
             request: self.request,
         };
         let body = |span| self.body(version.bytes(self.language, span), is_faulty, fetched_at, random);
@@ -156,7 +157,7 @@ fn reply(
     let is_repeat = matches!(request.purpose, Purpose::Repeat);
     if !version.is_cacheable && !is_repeat {
         let response = (request.range == ByteRange::WHOLE).then(|| PassResponse {
-            raw_headers: headers.encode(),
+            raw_headers: headers.encode(version.file),
             length: version.tells_length.then_some(version.length),
             price: PRICE,
             body: body(whole),
@@ -168,7 +169,7 @@ fn reply(
         && stored.tag == headers.tag
         && version.sends_304
     {
-        return Reply::Unchanged(metadata(version, stored));
+        return Reply::Unchanged(metadata(version, Headers { validated_at: headers.validated_at, ..stored }));
     }
     let Some((span, ranges)) = span_to_send(request, version) else { return NOT_STORED };
     let length = if version.tells_length { version.length } else { Validator::UNKNOWN_LENGTH };
@@ -228,7 +229,8 @@ fn metadata(version: &Version, headers: Headers) -> Metadata {
         expires: now.plus(version.lifetime),
         stale_limits: version.stale_limits,
         price: PRICE,
-        raw_headers: headers.encode(),
+        raw_headers: headers.encode(version.file),
+        validated: SequenceNo(0),
     }
 }
 
@@ -243,6 +245,7 @@ fn error_response() -> Reply {
             stale_limits: StaleLimits::default(),
             price: PRICE,
             raw_headers: Bytes::new(),
+            validated: SequenceNo(0),
         },
         storability: Storability::Nowhere,
         is_from_source: true,

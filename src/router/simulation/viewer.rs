@@ -13,8 +13,9 @@ use super::content::{Headers, Version};
 use super::process::{Process, TIME_LIMIT};
 use super::random::Random;
 use crate::metrics::Predictor;
-use crate::object::{ByteRange, Failure, Offset, Span};
+use crate::object::{ByteRange, CacheStatus, Failure, Offset, Span};
 use crate::router::{Found, Lookup, Prediction, PrefetchStart, Refresh, Request, Router};
+use crate::runtime::Timestamp;
 use crate::upstream::PassResponse;
 
 /// How often a request looks its object up again, as in the HTTP handler.
@@ -187,6 +188,7 @@ impl Exchange {
             world.count("variant");
         }
         let version = self.check_headers(headers);
+        self.check_soft_purge(&found, headers, &version);
         assert!(version.is_cacheable, "request #{} found an uncacheable version", self.began_at);
 
         let span = self.select_span(&found).await?;
@@ -262,7 +264,7 @@ impl Exchange {
         self.oldest_version = self.oldest_version.min(version.id);
 
         let mut history = world.history.lock();
-        let Some(purge) = history.last_purge(self.file, began_at, world.has_lost_records()) else {
+        let Some(purge) = history.last_purge(self.file, false, began_at, world.has_lost_records()) else {
             return version;
         };
         assert!(
@@ -277,6 +279,29 @@ impl Exchange {
             1,
         );
         version
+    }
+
+    /// Checks that what a soft purge covers has been revalidated since, or else is stale and may be served so.
+    fn check_soft_purge(&self, found: &Found, headers: Headers, version: &Version) {
+        let (world, began_at) = (&self.process.world, self.began_at);
+        let mut history = world.history.lock();
+        let Some(purge) = history.last_purge(self.file, true, began_at, world.has_lost_records()) else {
+            return;
+        };
+        if headers.validated_at > purge.began_at {
+            return history.count("response validated after a soft purge", 1);
+        }
+        let metadata = found.object.metadata();
+        let may_be_stale = found.status == CacheStatus::Stale
+            || !metadata.stale_limits.while_revalidate.is_zero()
+            || !version.tells_length;
+        assert!(
+            metadata.expires <= Timestamp::now() && may_be_stale,
+            "request #{began_at} got what #{} validated, after soft purge #{}",
+            headers.validated_at,
+            purge.began_at
+        );
+        history.count("stale response after a soft purge", 1);
     }
 
     /// Checks each byte of the body, and that the body ends cleanly only at the end of `span`.

@@ -33,7 +33,7 @@ impl BanList {
 
     /// Writes one copy after the other, so that a loss of power leaves one whole.
     pub async fn save(&mut self, volume: &Volume) -> Option<()> {
-        let list = self.bans.read().list().to_vec();
+        let list = self.bans.read().list();
         if self.saved.take().as_ref() != Some(&list) {
             let bytes = bans::encode(volume.superblock.seed, &list);
             let mut buffer = volume.buffers.allocate(bytes.len())?;

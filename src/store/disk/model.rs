@@ -14,7 +14,7 @@ use super::INDEX_BYTES_PER_ENTRY;
 use super::format::BLOCK_BYTES;
 use super::format::summary::{Entry, Key, Place, Summary};
 use super::format::superblock::RegionNo;
-use crate::object::{BatchNo, Geometry, Metadata, Name, Object, Validator};
+use crate::object::{BatchNo, Geometry, Metadata, Name, Object, Purge, Validator};
 use crate::store::fixture::{Faults, FaultyDisk, Fixture, in_virtual_time};
 use crate::store::{Store, Writer};
 
@@ -271,7 +271,7 @@ impl Model {
                 }
             }
             Step::Purge(name) => {
-                let is_durable = self.store.purge(&[name_of(name)], &[]).await.is_ok();
+                let is_durable = self.store.purge(&Purge::of_names([name_of(name)])).await.is_ok();
                 let purged = self.known[name].object.take().filter(|_| is_durable);
                 self.removed.extend(purged.map(|object| (object.validator(), Instant::now())));
             }

@@ -9,7 +9,7 @@ use futures_util::FutureExt;
 use super::*;
 use crate::config::Settings;
 use crate::metrics::Metrics;
-use crate::object::Name;
+use crate::object::{Name, Purge};
 use crate::packet::NameBuf;
 use crate::store::fixture::Fixture;
 
@@ -55,11 +55,12 @@ async fn a_stored_packet_is_found_at_each_moment_of_a_reseal() {
 
 #[tokio::test(start_paused = true)]
 async fn a_seal_during_a_purge_copies_no_purged_packet() {
-    let (cache, prefixes) = (content_store_on(Fixture::of_disks(0).start().await), [b"ndn:/film/".into()]);
+    let (cache, film) =
+        (content_store_on(Fixture::of_disks(0).start().await), Purge::of_prefix("ndn:/film/"));
     add(&cache, 0, b"purged");
     cache.seal_all_packs().await;
     // The purge stops with its ban in place, and the pack still in the object table.
-    let mut purge = pin!(cache.store.purge(&[], &prefixes));
+    let mut purge = pin!(cache.store.purge(&film));
     assert!(purge.as_mut().now_or_never().is_none());
     assert!(cache.store.is_purged(&cache.store.get(&request_for(0).name.pack).unwrap()));
     add(&cache, 1, b"new");
@@ -73,8 +74,8 @@ async fn a_purge_of_many_names_reaches_an_open_pack() {
     let cache = content_store_on(Fixture::of_disks(0).start().await);
     add(&cache, 0, b"purged");
     let others = (0..5000).map(|nth| Name::new(format!("/{nth}").as_bytes()).unwrap());
-    let names: Vec<_> = [request_for(0).name.pack].into_iter().chain(others).collect();
-    cache.store.purge(&names, &[]).await.unwrap();
+    let names = [request_for(0).name.pack].into_iter().chain(others);
+    cache.store.purge(&Purge::of_names(names)).await.unwrap();
     assert!(!has(&cache, 0).await);
     cache.seal_all_packs().await;
     assert!(!has(&cache, 0).await);
