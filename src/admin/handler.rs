@@ -1,6 +1,6 @@
 //! Dispatches requests to the admin listener.
 
-use std::net::SocketAddr;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -33,9 +33,17 @@ pub const MAX_BODY_BYTES: usize = 16 << 20;
 const BODY_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(60);
 
 pub struct ReloadRequest {
-    pub client: SocketAddr,
-    /// Receives the keys that need a restart, or why nothing has changed.
-    pub outcome: oneshot::Sender<Result<Vec<String>, String>>,
+    pub client: IpAddr,
+    /// An error tells why nothing has changed.
+    pub outcome: oneshot::Sender<Result<ReloadReport, String>>,
+}
+
+#[derive(serde::Serialize)]
+pub struct ReloadReport {
+    /// The keys of the settings that have changed and need a restart.
+    pub needs_restart: Vec<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<String>,
 }
 
 pub struct Admin {
@@ -109,7 +117,7 @@ impl Admin {
     async fn command(
         &self,
         request: Request<RequestBody>,
-        client: SocketAddr,
+        client: IpAddr,
     ) -> Result<Response<Body>, Refusal> {
         let server = self.server.get();
         guard::check(&server.settings.admin, request.headers())?;
@@ -129,19 +137,19 @@ impl Admin {
         }
     }
 
-    async fn reload(&self, client: SocketAddr) -> Result<Response<Body>, Refusal> {
+    async fn reload(&self, client: IpAddr) -> Result<Response<Body>, Refusal> {
         let (sender, outcome) = oneshot::channel();
         let _ = self.reloads.send(ReloadRequest { client, outcome: sender }).await;
         let outcome =
             outcome.await.map_err(|_| (StatusCode::SERVICE_UNAVAILABLE, "the router is stopping".into()))?;
-        let needs_restart = outcome.map_err(|why| {
+        let report = outcome.map_err(|why| {
             (StatusCode::UNPROCESSABLE_ENTITY, format!("the old settings stay in force: {why}"))
         })?;
-        Ok(json_response(serde_json::json!({ "needs_restart": needs_restart })))
+        Ok(json_response(serde_json::json!(report)))
     }
 }
 
-fn refuse(command: &str, client: SocketAddr, (status, why): Refusal) -> Response<Body> {
+fn refuse(command: &str, client: IpAddr, (status, why): Refusal) -> Response<Body> {
     // Only a server error's reason is sure to quote nothing of the request, which may hold a token.
     let reason = if status.is_server_error() { format!(": {why}") } else { String::new() };
     tracing::warn!("the {command} requested by {client} failed with {status}{reason}");

@@ -8,5 +8,5 @@ mod push;
 mod response;
 mod status;
 
-pub use handler::{Admin, MAX_BODY_BYTES, ReloadRequest};
+pub use handler::{Admin, MAX_BODY_BYTES, ReloadReport, ReloadRequest};
 pub use push::Event;

@@ -1,6 +1,6 @@
 //! `POST /purge`: removes content or makes it stale, by URL, prefix or tag, on this router and on the other members.
 
-use std::net::SocketAddr;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use futures_util::future::OptionFuture;
@@ -138,7 +138,7 @@ impl Command {
 }
 
 /// Purges nothing unless all of `form` is valid.
-pub async fn run(server: &Server, form: &str, client: SocketAddr) -> Result<Response<Body>, Refusal> {
+pub async fn run(server: &Server, form: &str, client: IpAddr) -> Result<Response<Body>, Refusal> {
     let Command { purge, url_count, prefix_count, is_all, is_local, hint, .. } =
         Command::parse(form, &server.routes).map_err(bad_request)?;
     // This comes first, since a purge whose client disconnects may still have an effect.

@@ -3,7 +3,7 @@
 //! The response is a line of JSON for each [`Event`]. The push ends if the client disconnects.
 
 use std::collections::{HashSet, VecDeque};
-use std::net::SocketAddr;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
@@ -79,7 +79,7 @@ pub fn start(
     server: Arc<Server>,
     query: &str,
     list: &str,
-    client: SocketAddr,
+    client: IpAddr,
 ) -> Result<Response<Body>, Refusal> {
     let mut bits_per_second = DEFAULT_BITS_PER_SECOND;
     let mut is_refresh = false;
@@ -119,7 +119,7 @@ pub fn start(
 
 struct Job {
     server: Arc<Server>,
-    client: SocketAddr,
+    client: IpAddr,
     is_refresh: bool,
     throttle: Throttle,
     known_urls: AtomicUsize,

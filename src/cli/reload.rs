@@ -19,6 +19,9 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     let waiting =
         report["needs_restart"].as_array().context("the answer is not that of a forebay admin listener")?;
     let waiting: Vec<_> = waiting.iter().filter_map(|key| key.as_str()).collect();
+    for warning in report["warnings"].as_array().into_iter().flatten().filter_map(|text| text.as_str()) {
+        tracing::warn!("{warning}");
+    }
     process::print(match (args.json, waiting.is_empty()) {
         (true, _) => report.to_string(),
         (false, true) => "reloaded".into(),

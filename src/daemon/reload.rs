@@ -12,7 +12,7 @@ use tokio::sync::mpsc;
 use tokio::task::{JoinSet, spawn_blocking};
 
 use super::settings::{Prepared, load_settings};
-use crate::admin::ReloadRequest;
+use crate::admin::{ReloadReport, ReloadRequest};
 use crate::config::{Flags, LinkSettings};
 use crate::http::{Cluster, CurrentServer, OriginClients, Server, tls};
 use crate::metrics::Reloaded;
@@ -21,8 +21,7 @@ use crate::ndn::{Forwarder, Gateway};
 struct Built {
     server: Arc<Server>,
     keys: tls::Keys,
-    /// The keys of the settings that have changed and need a restart.
-    needs_restart: Vec<String>,
+    report: ReloadReport,
 }
 
 /// Reads the settings, and makes the server that follows `old`. It takes long with many routes or a large policy, so
@@ -45,7 +44,11 @@ fn build(flags: &Flags, old: &Server) -> anyhow::Result<Built> {
     let server =
         Server::new(settings, router, origin_clients, prepared.checks, old.access_log.clone(), Some(old));
     server.router.store.change_admission(&old.settings, settings);
-    Ok(Built { server, keys: prepared.keys, needs_restart })
+    Ok(Built {
+        server,
+        keys: prepared.keys,
+        report: ReloadReport { needs_restart, warnings: prepared.warnings },
+    })
 }
 
 pub struct Reloader {
@@ -92,7 +95,7 @@ impl Reloader {
             }
             let outcome = self.reload().await.map_err(|error| format!("{error:#}"));
             self.remove_stale_metrics();
-            match &outcome {
+            match outcome.as_ref().map(|report| &report.needs_restart) {
                 Ok(needs_restart) if needs_restart.is_empty() => tracing::info!("the settings are reloaded"),
                 Ok(needs_restart) => tracing::warn!(
                     "the settings are reloaded, but these need a restart: {}",
@@ -100,7 +103,7 @@ impl Reloader {
                 ),
                 Err(why) => tracing::error!("the old settings stay in force: {why}"),
             }
-            if let Ok(needs_restart) = &outcome {
+            if let Ok(ReloadReport { needs_restart, .. }) = &outcome {
                 metrics.process.settings_awaiting_restart.set(needs_restart.len() as i64);
             }
             metrics.process.last_reload_failed.set(outcome.is_err().into());
@@ -112,11 +115,10 @@ impl Reloader {
         }
     }
 
-    /// Returns the keys that have changed and need a restart.
-    async fn reload(&mut self) -> anyhow::Result<Vec<String>> {
+    async fn reload(&mut self) -> anyhow::Result<ReloadReport> {
         let flags = self.flags.clone();
         let old = self.current.get();
-        let Built { server, keys, needs_restart } =
+        let Built { server, keys, report } =
             spawn_blocking(move || build(&flags, &old)).await.map_err(|error| anyhow!(error))??;
         self.certificates.replace(keys);
         if let Some(forwarder) = &self.forwarder {
@@ -125,7 +127,7 @@ impl Reloader {
         self.current.replace(&server);
         self.start_links();
         self.monitor_members();
-        Ok(needs_restart)
+        Ok(report)
     }
 
     fn start_links(&self) {
@@ -195,10 +197,10 @@ mod tests {
             assert!(began.elapsed() < Duration::from_secs(20), "the policy waits for the reload's future");
             tokio::time::sleep(Duration::from_millis(5)).await;
         }
-        let needs_restart = match at_once {
+        let report = match at_once {
             Some(outcome) => outcome,
             None => reload.await,
         };
-        assert_eq!(needs_restart.unwrap(), [""; 0]);
+        assert_eq!(report.unwrap().needs_restart, [""; 0]);
     }
 }

@@ -48,6 +48,8 @@ pub struct Prepared {
     pub origin_clients: Vec<Option<Arc<OriginClient>>>,
     pub keys: tls::Keys,
     pub checks: Checks,
+    /// These have been logged.
+    pub warnings: Vec<String>,
 }
 
 impl Prepared {
@@ -63,9 +65,10 @@ impl Prepared {
         });
         let checks =
             Checks::new(&loaded.settings.routes, metrics, old).map_err(|invalid| loaded.locate(invalid))?;
-        for warning in Routes::new(&loaded.settings.routes).exposures() {
+        let warnings = Routes::new(&loaded.settings.routes).exposures();
+        for warning in &warnings {
             tracing::warn!("{warning}");
         }
-        Ok(Self { origin_clients: origin_clients.collect::<anyhow::Result<_>>()?, keys, checks })
+        Ok(Self { origin_clients: origin_clients.collect::<anyhow::Result<_>>()?, keys, checks, warnings })
     }
 }

@@ -94,14 +94,8 @@ impl Server {
             None => Sender::Client,
         };
         if sender == Sender::Member && !matches!(head.method, Method::GET | Method::HEAD) {
-            let response = control::respond(
-                &self.router,
-                &self.routes,
-                &self.origin_clients,
-                &head,
-                body,
-                peer.address.ip(),
-            );
+            let response =
+                control::respond(&self.router, &self.routes, &self.origin_clients, &head, body, peer.address);
             return Logged::new(Box::pin(response).await, None);
         }
 

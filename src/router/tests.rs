@@ -309,3 +309,15 @@ async fn a_video_stays_stored_when_no_buffer_comes_free_for_its_metadata() {
     setup.watch(0).await;
     assert_eq!((setup.fetched_bytes(), failure), (0, Some(Failure::Overloaded)));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_shared_fill_gets_back_the_buffers_of_its_own_unfinished_run() {
+    let setup = Setup::new("hedge.share = 0", 1, 0, 12 * BATCH).await;
+    let swap = &setup.router.store.swap;
+    let few = swap.allocate_spare(7 * BATCH as usize / 2).unwrap();
+    let _others: Vec<_> = std::iter::from_fn(|| swap.allocate_spare(4096)).collect();
+    drop(few);
+    let began = Instant::now();
+    join_all([setup.watch(0), setup.watch(0)]).await;
+    assert!(began.elapsed() > Duration::from_secs(1), "no buffer was waited for");
+}

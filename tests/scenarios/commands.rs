@@ -215,13 +215,13 @@ fn each_command_is_logged_with_who_asked_and_without_secrets_or_control_characte
     command(&edge, "purge d?x=url-secret -c settings.toml").unwrap_err();
     edge.process.signal(rustix::process::Signal::HUP);
     for words in [
-        ["purge requested by 127.0.0.1:", r#"soft=true urls=["/a"] prefixes=["/b/%1B[2J""#],
-        ["purge requested by 127.0.0.1:", r#"tags=["é\u{9b}"]"#],
-        ["push requested by 127.0.0.1:", "refresh=true urls=1 first=/c"],
-        ["push requested by 127.0.0.1:", "is done stored=1 failed=0"],
-        ["reload requested by 127.0.0.1:", ""],
-        ["purge requested by 127.0.0.1:", "failed with 401"],
-        ["purge requested by 127.0.0.1:", "failed with 400"],
+        ["purge requested by 127.0.0.1", r#"soft=true urls=["/a"] prefixes=["/b/%1B[2J""#],
+        ["purge requested by 127.0.0.1", r#"tags=["é\u{9b}"]"#],
+        ["push requested by 127.0.0.1", "refresh=true urls=1 first=/c"],
+        ["push requested by 127.0.0.1", "is done stored=1 failed=0"],
+        ["reload requested by 127.0.0.1", ""],
+        ["purge requested by 127.0.0.1", "failed with 401"],
+        ["purge requested by 127.0.0.1", "failed with 400"],
         ["reload requested by SIGHUP", ""],
     ] {
         let is_logged = || edge.process.log().lines().any(|line| words.iter().all(|it| line.contains(it)));

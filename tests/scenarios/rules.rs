@@ -217,7 +217,7 @@ fn defaults_protect_every_route_but_a_public_one_and_a_start_and_a_reload_warn()
     let mut edge = edge;
     edge.edit_settings("defaults = { auth = { type = 'jwt', secret = 'hunter2' }, cors = '*' }", "");
     edge.edit_settings("{},", "{ allow = '10.0.0.0/8' },");
-    assert!(edge.run(&format!("reload --admin {}", edge.admin)).unwrap().contains("route[1] serves"));
+    assert!(edge.run(&format!("reload --json --admin {}", edge.admin)).unwrap().contains("route[1] serves"));
     wait_until("the reload warns", || edge.process.log().contains("route[1] serves"));
     edge.restart();
     assert!(edge.process.log().contains("route[1] serves"));
