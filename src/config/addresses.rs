@@ -34,8 +34,15 @@ pub struct NdnPrefix(pub NameBuf);
 fn network(text: &str) -> Result<Network, String> {
     let network = text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
     network
-        .map(Network)
+        .map(|network| Network(canonical(network)))
         .map_err(|_| format!("expected an address or a network such as 10.0.0.0/8, found {text:?}"))
+}
+
+/// Clients' addresses are compared as IPv4 where they are, so `::ffff:10.0.0.0/104` has to be too.
+fn canonical(network: IpNet) -> IpNet {
+    let IpNet::V6(mapped) = network else { return network };
+    let in_ipv4 = mapped.addr().to_ipv4_mapped().zip(mapped.prefix_len().checked_sub(96));
+    in_ipv4.and_then(|(address, bits)| IpNet::new(address.into(), bits).ok()).unwrap_or(network)
 }
 
 /// A host and its port, in lower case, to be resolved when it is used.

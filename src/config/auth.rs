@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use super::addresses::HttpUrl;
 use super::serde_text::{choice, one_or_many, read_from_text, write_as_text};
-use super::template::{SecretTemplate, Template};
+use super::template::{Piece, SecretTemplate, Template};
 use super::values::{Lifetime, Secret, Wait, secrets};
 
 const DEFAULT_PARAMETER: &str = "token";
@@ -61,6 +61,28 @@ impl<'de> Deserialize<'de> for AuthSettings {
 pub struct SecureLinkSettings {
     pub link: Template,
     pub md5: SecretTemplate,
+}
+
+impl SecureLinkSettings {
+    /// What is hashed. The variable from which `link` takes the expiry becomes the expiry itself, since a token that is
+    /// carried over has only that.
+    pub fn hashed(&self) -> Vec<Piece> {
+        let pieces = self.md5.0.iter();
+        pieces
+            .map(|piece| if Some(piece) == self.expiry() { Piece::Expires } else { piece.clone() })
+            .collect()
+    }
+
+    pub fn has_unsigned_expiry(&self) -> bool {
+        self.expiry().is_some() && !self.hashed().contains(&Piece::Expires)
+    }
+
+    fn expiry(&self) -> Option<&Piece> {
+        match &self.link.pieces[..] {
+            [_, Piece::Text(comma), last] if comma == "," => Some(last),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]

@@ -36,7 +36,7 @@ pub fn apply(file: &mut Map<String, Value>, has_origin_flag: bool) -> Result<Inh
     let Some(defaults) = file.remove(SECTION) else { return Ok(inherited) };
     deserialize::<RouteSettings>(defaults.clone(), SECTION)?;
     let mut defaults = defaults.into_table().unwrap_or_default();
-    for key in ["host", "prefix", "suffix"] {
+    for key in ["host", "prefix", "suffix", "public"] {
         require!(!defaults.contains_key(key), format!("{SECTION}.{key}"), "this key in a [[route]]");
     }
     if has_origin_flag {

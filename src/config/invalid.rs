@@ -27,6 +27,10 @@ impl Invalid {
             ConfigError::Message(message) if message.contains("expected struct") => {
                 "expected a section of keys, such as [ram] or [[disk]]".into()
             }
+            // serde would quote what it has found, which may be a secret.
+            ConfigError::Message(message) if message.contains("expected a table such as") => {
+                message[message.rfind("expected a table such as").unwrap_or(0)..].into()
+            }
             ConfigError::Type { unexpected, expected, .. } => {
                 format!("expected {expected}, found {unexpected}")
             }

@@ -34,7 +34,7 @@ pub struct LinkSettings<Url = LinkUrl> {
 
 /// Makes a link sign its requests for a private bucket. What is left out comes from the `AWS_*` variables.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
-#[serde(default, deny_unknown_fields)]
+#[serde(default, deny_unknown_fields, expecting = "a table such as { region = \"us-east-1\" }")]
 pub struct S3Settings {
     pub region: Option<String>,
     pub access_key: Option<Secret>,

@@ -7,7 +7,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::addresses::{NdnPrefix, Network};
 use super::auth::AuthSettings;
-use super::serde_text::one_or_many;
+use super::serde_text::{one_or_many, parsed};
+use super::units;
 use super::values::{Amount, Bitrate, Count, Lifetime, Secret, Switch};
 use crate::packet::{NameBuf, NameRef};
 
@@ -65,6 +66,7 @@ pub struct RouteSettings {
     pub allow: Vec<Network>,
     #[serde(deserialize_with = "one_or_many")]
     pub deny: Vec<Network>,
+    #[serde(deserialize_with = "rate_with_unit")]
     pub max_rate: Option<Bitrate>,
     pub status: Option<Count<200, 599>>,
     pub redirect: Option<String>,
@@ -88,6 +90,14 @@ pub struct RateLimit {
     pub requests: Amount,
     /// At once. By default, as many as in a second.
     pub burst: Option<Count<1, 1_000_000_000>>,
+}
+
+/// nginx's `limit_rate 1m` is in bytes, so a rate without its unit would be read as an eighth of what was meant.
+fn rate_with_unit<'de, D: Deserializer<'de>>(rate: D) -> Result<Option<Bitrate>, D::Error> {
+    parsed(rate, |text| match units::bitrate(text)? {
+        rate if text.contains('b') => Ok(Some(Bitrate(rate))),
+        _ => Err(format!("expected bits per second with their unit, such as 8Mbps, found {text:?}")),
+    })
 }
 
 fn stated_list<'de, D: Deserializer<'de>>(list: D) -> Result<Option<Vec<String>>, D::Error> {
@@ -165,6 +175,12 @@ impl RouteSettings {
     /// Whether the route answers every request with its `status`, and so fetches nothing.
     pub fn has_fixed_status(&self) -> bool {
         self.status.is_some() && self.redirect.is_none()
+    }
+
+    /// Whether `redirect` has a path of its own, before or in place of the request's.
+    pub fn redirects_to_other_path(&self) -> bool {
+        let after_scheme = self.redirect.as_deref().and_then(|url| url.split("://").last());
+        after_scheme.is_some_and(|rest| rest.contains('/'))
     }
 
     /// Whether the route keeps its content from some clients, or from all.

@@ -3,9 +3,10 @@
 /// What to add to an error about `found`. Empty if none of the `valid` names is near it.
 pub fn hint<'a>(found: &str, valid: impl IntoIterator<Item = &'a str>) -> String {
     let found = found.to_ascii_lowercase();
-    let similarities = valid.into_iter().map(|name| (strsim::jaro_winkler(&found, name), name));
+    let similarities =
+        valid.into_iter().map(|name| (strsim::normalized_damerau_levenshtein(&found, name), name));
     let nearest =
-        similarities.filter(|(similarity, _)| *similarity >= 0.8).max_by(|a, b| a.0.total_cmp(&b.0));
+        similarities.filter(|(similarity, _)| *similarity > 0.65).min_by(|a, b| b.0.total_cmp(&a.0));
     nearest.map_or(String::new(), |(_, name)| format!("; did you mean `{name}`?"))
 }
 

@@ -47,6 +47,13 @@ fn check_secure_link(settings: &SecureLinkSettings, key: KeyOf) -> Result<(), In
         key("link"),
         "where requests have the hash and the expiry, such as \"$arg_md5,$arg_expires\""
     );
+    // A viewer could move the end of the signed prefix into such a variable, and so widen the prefix.
+    let hashed = settings.hashed();
+    require!(
+        !hashed.contains(&Piece::UriPrefix) || !hashed.iter().any(is_carrier),
+        key("md5"),
+        "no $arg_, $cookie_ or $http_ variable beside $uri_prefix, with which a viewer could widen the prefix"
+    );
     let has_secret =
         settings.md5.0.iter().any(|piece| matches!(piece, Piece::Text(text) if !text.trim().is_empty()));
     require!(

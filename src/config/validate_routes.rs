@@ -19,11 +19,12 @@ pub fn complete_and_check(settings: &mut Settings) -> Result<(), Invalid> {
         settings.routes.push(RouteSettings::default());
     }
     for route in &mut settings.routes {
-        if route.links.is_none() {
+        if route.has_fixed_status() {
+            route.links = Some(Vec::new());
+        } else if route.links.is_none() {
             let usable =
                 settings.links.iter().filter(|link| !link.is_ndn() || route.for_interests().is_some());
-            route.links =
-                Some(usable.filter(|_| !route.has_fixed_status()).map(|link| link.name.clone()).collect());
+            route.links = Some(usable.map(|link| link.name.clone()).collect());
         }
         let links = route.link_names();
         route.is_ndn_only = !links.is_empty()

@@ -65,7 +65,7 @@ impl Prepared {
         });
         let checks =
             Checks::new(&loaded.settings.routes, metrics, old).map_err(|invalid| loaded.locate(invalid))?;
-        let warnings = Routes::new(&loaded.settings.routes).exposures();
+        let warnings = Routes::new(&loaded.settings.routes).exposures(&loaded.settings.links);
         for warning in &warnings {
             tracing::warn!("{warning}");
         }

@@ -5,6 +5,7 @@
 
 use std::io::Write;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use flate2::Compression;
@@ -24,6 +25,9 @@ use crate::runtime::memory::{self, Charge};
 /// Less than this fits into one packet anyway.
 const MIN_BYTES: u64 = 256;
 const MAX_BYTES: u64 = 8 << 20;
+
+/// A body of unknown length that takes longer than this to arrive is sent as it is.
+const LENGTH_WAIT: Duration = Duration::from_millis(100);
 
 /// The results take at most one of so many parts of the connections' memory.
 const MEMORY_PARTS: usize = 8;
@@ -72,7 +76,7 @@ impl Compressor {
         }
         let object = &found.object;
         if object.has_unknown_length() {
-            router.await_length(object).await;
+            let _ = tokio::time::timeout(LENGTH_WAIT, router.await_length(object)).await;
         }
         if !(MIN_BYTES..=MAX_BYTES).contains(&object.length()) {
             return None;

@@ -131,7 +131,9 @@ impl Server {
             Err(refusal) => return refuse(refusal),
         };
         let route = &request.target.route;
-        let (mut response, tier, token) = match self.checks.on_request(&request).await {
+        let checked = self.checks.on_request(&request).await;
+        let is_refusal = checked.as_ref().is_err_and(|reply| reply.refused_by.is_some());
+        let (mut response, tier, token) = match checked {
             Ok(token) => {
                 let answer = self.answer(&request, body, write_bytes).await;
                 let (mut response, tier) = answer.unwrap_or_else(|failure| (error_response(&failure), None));
@@ -148,10 +150,7 @@ impl Server {
             Err(reply) => (reply_response(*reply), None, None),
         };
 
-        checks::on_response(&request, token.as_ref(), response.headers_mut());
-        for (name, value) in &route.response_headers {
-            response.headers_mut().insert(name, value.clone());
-        }
+        checks::on_response(&request, token.as_ref(), is_refusal, response.headers_mut());
         if let Some(rate) = route.settings.max_rate {
             response = response.map(|body| Body::Paced(Box::new((body, Pace::new(rate)))));
         }

@@ -82,6 +82,10 @@ pub async fn object(
         StatusCode::OK => selection::select_within(head, &mut headers, length, length.or(arrived_bytes)),
         other => selection::whole(head, other, &mut headers, length),
     };
+    // A range counts the plain bytes, so it could not continue these.
+    if gzipped.is_some() {
+        headers.remove(header::ACCEPT_RANGES);
+    }
     headers.insert(header::AGE, now.since(metadata.generated_at).as_secs().into());
     request.tag(&mut headers, metadata.price);
 

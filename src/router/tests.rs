@@ -317,7 +317,10 @@ async fn a_shared_fill_gets_back_the_buffers_of_its_own_unfinished_run() {
     let few = swap.allocate_spare(7 * BATCH as usize / 2).unwrap();
     let _others: Vec<_> = std::iter::from_fn(|| swap.allocate_spare(4096)).collect();
     drop(few);
-    let began = Instant::now();
-    join_all([setup.watch(0), setup.watch(0)]).await;
+    // Both viewers wait for a batch that the fill has yet to reach, so it never pauses for them.
+    let (began, found) = (Instant::now(), setup.find(0, ByteRange::WHOLE).await);
+    let span = Span::new(6 * BATCH, 7 * BATCH);
+    let watch = async || setup.router.read(found.clone(), setup.upstream(), span).begin().await.map(drop);
+    assert_eq!(join_all([watch(), watch()]).await, [Ok(()), Ok(())]);
     assert!(began.elapsed() > Duration::from_secs(1), "no buffer was waited for");
 }

@@ -35,6 +35,7 @@ fn a_playlist_is_fetched_and_compressed_once_for_each_version() {
     let mut viewers: Vec<_> = (0..20).map(|_| edge.open("/a.m3u8", &[GZIP])).collect();
     for response in viewers.iter_mut().map(Viewer::finish) {
         assert!(unzipped(&response) == playlist(0) && response.body.len() < playlist(0).len() / 4);
+        assert_eq!(response.head.header("accept-ranges"), None);
         assert_eq!([response.header("etag"), response.header("vary")], ["W/\"0\"", "Accept-Encoding"]);
     }
     let plain = edge.get_with("/a.m3u8", &["Accept-Encoding: gzip;q=0"]);

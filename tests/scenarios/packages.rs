@@ -73,7 +73,13 @@ fn every_sample_passes_the_check() {
 
     let directory = scratch();
     certify(directory.path(), &["cdn.example"]);
+    let [key, chain] = ["key", "pem"].map(|kind| read(&directory.path().join(format!("cdn.example.{kind}"))));
+    std::fs::write(directory.path().join("cdn.example.pem"), key + &chain).unwrap();
     for sample in samples {
+        // A sample without a section is a route's keys, and one without a link needs some.
+        let route = if sample.lines().any(|line| line.starts_with('[')) { "" } else { "[[route]]\n" };
+        let link = if sample.contains("[[link]]") { "" } else { "\n[[link]]\nurl = 'http://origin.example'" };
+        let sample = format!("{route}{sample}{link}");
         // The files that a sample names are put in a directory of the test's own.
         let moved =
             sample.replace("/etc/forebay/", "").replace("/var/cache/forebay/", "").replace("/mnt/", "mnt/");

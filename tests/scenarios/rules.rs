@@ -19,7 +19,7 @@ fn deny_wins_over_allow_on_hits_and_in_every_spelling() {
     let origin = echo();
     let edge = Edge::with(
         origin.address,
-        "route = [{}, { prefix = '/in/', allow = '127.0.0.0/30', deny = '127.0.0.2' }]",
+        "route = [{}, { prefix = '/in/', allow = '127.0.0.0/30', deny = '::ffff:127.0.0.2' }]",
     );
     let status = |last, target| {
         Viewer::connect_from([127, 0, 0, last], edge.address)
@@ -158,7 +158,8 @@ fn a_routes_hosts_share_objects_and_purges_but_never_another_routes() {
 /// What `forebay check` warns of.
 fn warnings(routes: &str) -> String {
     let directory = scratch();
-    let links = "link = [{ url = 'http://a.invalid' }, { name = 'b', url = 'http://b.invalid' }]";
+    let links = "link = [{ url = 'http://a.invalid' }, { name = 'b', url = 'http://b.invalid' }, \
+        { name = 'deep', url = 'http://b.invalid/paid' }]";
     std::fs::write(directory.path().join("edge.toml"), format!("{links}\n{routes}")).unwrap();
     let output = forebay("check -q -c edge.toml").current_dir(&directory).output().unwrap();
     assert!(output.status.success(), "{output:?}");
@@ -176,6 +177,25 @@ fn check_warns_of_a_route_that_opens_what_another_protects() {
         (&format!("host = 'a.test', {paid}"), "", Some("/paid/…")),
         ("allow = '10.0.0.0/8'", "prefix = '/a/'", Some("/a/… without the allow")),
         ("prefix = '/gone/', status = 451", "host = 'a.test'", Some("a.test/gone/… without the status")),
+        (
+            "prefix = '/gone/', status = 451",
+            "prefix = '/gone/', suffix = '.ts'",
+            Some("/gone/….ts without the status"),
+        ),
+        (
+            "host = 'a.test', prefix = '/gone/', status = 451",
+            "host = ['a.test', 'b.test']",
+            Some("b.test/gone/…"),
+        ),
+        (
+            "prefix = '/a/', strip_prefix = true, links = 'deep', allow = '::1'",
+            "links = 'b'",
+            Some("/paid/…"),
+        ),
+        ("allow = '10.0.0.0/8'", "suffix = '.ts', allow = '0.0.0.0/0'", Some("/….ts without the allow")),
+        ("deny = '10.0.0.0/8'", "suffix = '.ts', deny = '10.0.0.1'", Some("/….ts without the deny")),
+        ("deny = '10.0.0.0/8'", "suffix = '.ts', allow = '192.0.2.0/24'", None),
+        (paid, "prefix = '/paid/old/', redirect = '/new{target}'", None),
         (paid, "prefix = '/paid/trailers/', public = true", None),
         (paid, "prefix = '/paid/health', status = 200", None),
         (paid, "suffix = '.m3u8'", None),
@@ -221,4 +241,13 @@ fn defaults_protect_every_route_but_a_public_one_and_a_start_and_a_reload_warn()
     wait_until("the reload warns", || edge.process.log().contains("route[1] serves"));
     edge.restart();
     assert!(edge.process.log().contains("route[1] serves"));
+}
+
+#[test]
+fn check_warns_of_a_link_whose_expiry_is_not_signed() {
+    let route = |md5| {
+        format!("route = [{{ auth = {{ type = 'secure-link', link = '$arg_h,$arg_e', md5 = '{md5}' }} }}]")
+    };
+    assert!(warnings(&route("$uri s")).contains("route[0].auth.md5 lacks $secure_link_expires"));
+    assert_eq!(warnings(&route("$arg_e$uri s")), "");
 }

@@ -192,6 +192,12 @@ pub fn cap_in_headers(response: &mut HeaderMap, cap: Duration) {
     response.extend(cdn.filter(forbids).map(|cdn| (CDN_CACHE_CONTROL, cdn)));
 }
 
+/// Keeps every cache further on from storing the response.
+pub fn forbid_storing(response: &mut HeaderMap) {
+    response.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response.remove(CDN_CACHE_CONTROL);
+}
+
 /// Keeps shared caches further on from storing the response.
 pub fn make_private(response: &mut HeaderMap) {
     replace_directives(response, &["public", "private", "s-maxage"], "private");

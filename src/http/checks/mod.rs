@@ -21,6 +21,7 @@ pub use reply::Reply;
 
 use self::auth::{Auth, Verified};
 use self::rate_limit::RateLimiter;
+use super::cache::freshness;
 use super::origin::client_request::ClientRequest;
 use super::routes::Target;
 use crate::config::{Invalid, RouteSettings};
@@ -67,12 +68,22 @@ impl Checks {
     }
 }
 
-/// Adds the checks' headers to any response, even a refusal.
-pub fn on_response(request: &ClientRequest, token: Option<&Verified>, response: &mut HeaderMap) {
+/// Adds the checks' and the route's headers to any response. The route's override CORS, but can make neither a refusal
+/// nor a response to one viewer's token cacheable for all.
+pub fn on_response(
+    request: &ClientRequest,
+    token: Option<&Verified>,
+    is_refusal: bool,
+    response: &mut HeaderMap,
+) {
+    cors::add_headers(request, response);
+    request.target.route.add_response_headers(response);
+    if is_refusal {
+        freshness::forbid_storing(response);
+    }
     if let Some(token) = token {
         token.pass_on(request, response);
     }
-    cors::add_headers(request, response);
 }
 
 /// Whether the client that sent `request` is likely to be allowed to have `predicted` too.

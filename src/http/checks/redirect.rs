@@ -16,7 +16,7 @@ pub fn check(request: &ClientRequest, client: &Client) -> Result<(), Box<Reply>>
     let query = request.head.uri.query().map_or(String::new(), |query| format!("?{query}"));
     let path = request.target.path_and_query.path();
     // With a URL's site directly before it, the target stays whole: the route strips the prefix for its origin.
-    let has_new_prefix = template.split("://").last().is_some_and(|rest| rest.contains('/'));
+    let has_new_prefix = route.settings.redirects_to_other_path();
     let new_path =
         if has_new_prefix { String::from_utf8_lossy(route.at_origin(path.as_bytes())) } else { path.into() };
     let location =

@@ -253,7 +253,10 @@ impl ClientRequest {
     fn remove_tokens(&self, headers: &mut HeaderMap) {
         self.target.route.carriers.remove_from(headers);
         // The page's or the playlist's URL may have the token.
-        if self.target.route.settings.needs_token() {
+        let has_token = |referer: &str| referer.contains("/token=");
+        if self.target.route.settings.needs_token()
+            || headers::text(headers, header::REFERER).is_some_and(has_token)
+        {
             headers.remove(header::REFERER);
         }
     }

@@ -3,75 +3,142 @@
 //! For each pair of routes, this makes up a path that both would fetch, and asks which route a request for it takes.
 
 use super::route::Route;
-use crate::config::RouteSettings;
+use crate::config::{AuthSettings, HttpUrl, LinkSettings, LinkUrl, Network, RouteSettings};
 use crate::upstream::RouteId;
 
-/// At most one warning for each route. `route_for` takes a host and a path.
-pub fn find(routes: &[Route], route_for: impl Fn(&str, &str) -> Option<RouteId>) -> Vec<String> {
-    let protected: Vec<_> = routes.iter().filter(|route| route.settings.is_protected()).collect();
-    let exposure_by = |open: &Route| {
-        protected.iter().find_map(|closed| {
-            let lacking = protection_lacking(&open.settings, &closed.settings)?;
-            let takes_it = |(host, path): &(&str, String)| route_for(host, path) == Some(open.id);
-            let (host, path) = requests_for_both(&open.settings, &closed.settings).into_iter().find(takes_it)?;
-            Some(format!(
-                "route[{}] serves {host}{path} without the {lacking} of route[{}]; give it the same, put that \
-                 in [defaults], or say `public = true`",
-                open.id.0, closed.id.0
-            ))
-        })
-    };
-    let may_expose = |route: &&Route| !route.settings.public.0 && !route.settings.link_names().is_empty();
-    routes
-        .iter()
-        .filter(may_expose)
-        .filter(|route| !route.settings.has_fixed_status())
-        .filter_map(exposure_by)
-        .collect()
+pub struct Exposures<'a, F> {
+    pub routes: &'a [Route],
+    pub links: &'a [LinkSettings],
+    /// Takes a host and a path.
+    pub route_for: F,
+}
+
+/// Paths that start with `prefix` on the server of a link's `url`.
+struct AtOrigin<'a> {
+    url: &'a HttpUrl,
+    upstream_host: &'a Option<String>,
+    prefix: String,
+}
+
+impl<'a, F: Fn(&str, &str) -> Option<RouteId>> Exposures<'a, F> {
+    pub fn warnings(&self) -> Vec<String> {
+        let protected = self.routes.iter().filter(|route| route.settings.is_protected());
+        let protected: Vec<_> = protected.map(|route| (route, self.protected_at_origins(route))).collect();
+        let exposure_by =
+            |open: &Route| protected.iter().find_map(|(closed, files)| self.exposure(open, closed, files));
+        let open = self.routes.iter().filter(|route| !route.settings.public.0 && may_fetch(&route.settings));
+        open.filter_map(exposure_by).chain(self.routes.iter().filter_map(unsigned_expiry)).collect()
+    }
+
+    fn exposure(&self, open: &'a Route, closed: &Route, files: &[AtOrigin]) -> Option<String> {
+        let lacking = protection_lacking(&open.settings, &closed.settings)?;
+        let suffixes = open
+            .settings
+            .suffixes()
+            .flat_map(|own| closed.settings.suffixes().map(move |other| (own, other)));
+        let suffix = suffixes.filter_map(|(own, other)| longer(own, other, |a, b| a.ends_with(b))).next()?;
+        let prefixes = self.prefixes_for_both(open, &closed.settings, files);
+        let mut requests = prefixes.into_iter().map(|(host, prefix)| (host, format!("{prefix}…{suffix}")));
+        let (host, path) = requests.find(|(host, path)| (self.route_for)(host, path) == Some(open.id))?;
+        Some(format!(
+            "route[{}] serves {host}{path} without the {lacking} of route[{}]; give it the same, put that in \
+             [defaults], or say `public = true`",
+            open.id.0, closed.id.0
+        ))
+    }
+
+    /// Hosts and prefixes that match `open`, and ask for something that `closed` protects.
+    fn prefixes_for_both(
+        &self,
+        open: &'a Route,
+        closed: &RouteSettings,
+        files: &[AtOrigin],
+    ) -> Vec<(&'a str, String)> {
+        let own = &open.settings;
+        let mut found = Vec::new();
+        // The same URL matches both routes.
+        if let Some(prefix) = longer(&own.prefix, &closed.prefix, |a, b| a.starts_with(b)) {
+            let hosts = own.all_hosts().filter(|host| closed.all_hosts().any(|other| covers(other, host)));
+            found.extend(hosts.map(|host| (host, prefix.into())));
+        }
+        // Another URL leads to the same file of the same origin.
+        let stripped = if own.strip_prefix.0 { own.prefix.trim_end_matches('/') } else { "" };
+        for reached in self.at_origins(open, &own.prefix) {
+            let is_same_server = |it: &&AtOrigin| {
+                it.url.authority == reached.url.authority && it.upstream_host == reached.upstream_host
+            };
+            for file in files.iter().filter(is_same_server) {
+                if let Some(prefix) = longer(&reached.prefix, &file.prefix, |a, b| a.starts_with(b)) {
+                    let prefix = format!("{stripped}{}", &prefix[reached.url.base_path.len()..]);
+                    found.extend(own.all_hosts().map(|host| (host, prefix.clone())));
+                }
+            }
+        }
+        found
+    }
+
+    /// A takedown has no links, and protects what the routes that it overrides would fetch.
+    fn protected_at_origins(&self, closed: &'a Route) -> Vec<AtOrigin<'a>> {
+        let RouteSettings { prefix, .. } = &closed.settings;
+        if !closed.settings.has_fixed_status() {
+            return self.at_origins(closed, prefix);
+        }
+        let shares_host = |other: &RouteSettings| {
+            other.all_hosts().any(|a| closed.settings.all_hosts().any(|b| covers(a, b) || covers(b, a)))
+        };
+        let overridden = self
+            .routes
+            .iter()
+            .filter(|it| prefix.starts_with(&it.settings.prefix) && shares_host(&it.settings));
+        overridden.flat_map(|route| self.at_origins(route, prefix)).collect()
+    }
+
+    /// Where `route` fetches the paths that start with `prefix`.
+    fn at_origins(&self, route: &'a Route, prefix: &str) -> Vec<AtOrigin<'a>> {
+        let path = String::from_utf8_lossy(route.at_origin(prefix.as_bytes()));
+        let own = self.links.iter().filter(|link| route.settings.link_names().contains(&link.name));
+        let urls = own.filter_map(|link| if let LinkUrl::Http(url) = &link.url { Some(url) } else { None });
+        let upstream_host = &route.settings.upstream_host;
+        urls.map(|url| AtOrigin { url, upstream_host, prefix: format!("{}{path}", url.base_path) }).collect()
+    }
+}
+
+/// A redirect that keeps the target serves a request that is at its URL already.
+fn may_fetch(route: &RouteSettings) -> bool {
+    !route.link_names().is_empty() && !route.redirects_to_other_path()
 }
 
 fn protection_lacking(open: &RouteSettings, closed: &RouteSettings) -> Option<&'static str> {
-    // A wide route with a status is the usual way to refuse all that no other route takes.
-    let is_takedown = closed.has_fixed_status()
-        && closed.status.is_some_and(|status| status.0 >= 400)
-        && closed.prefix.len() > open.prefix.len();
+    let lies_in = |all: &[Network], part: &Network| all.iter().any(|network| network.0.contains(&part.0));
+    let is_allowed = |denied: &Network| {
+        open.allow.is_empty()
+            || lies_in(&open.allow, denied)
+            || open.allow.iter().any(|it| denied.0.contains(&it.0))
+    };
     if closed.has_fixed_status() {
+        // A 404, or a status for all paths, is the usual way to refuse what no other route takes.
+        let is_takedown =
+            closed.status.is_some_and(|status| status.0 >= 400 && status.0 != 404) && closed.prefix != "/";
         is_takedown.then_some("status")
     } else if closed.needs_token() && !open.needs_token() {
         Some(if closed.auth.is_some() { "auth" } else { "token_keys" })
-    } else if !closed.allow.is_empty() && open.allow.is_empty() {
+    } else if !closed.allow.is_empty()
+        && (open.allow.is_empty() || !open.allow.iter().all(|it| lies_in(&closed.allow, it)))
+    {
         Some("allow")
-    } else if !closed.deny.is_empty() && !open.has_address_rules() {
-        Some("deny")
     } else {
-        None
+        closed.deny.iter().any(|denied| is_allowed(denied) && !lies_in(&open.deny, denied)).then_some("deny")
     }
 }
 
-/// Hosts and paths that match `open`, and ask for something that `closed` would serve too.
-fn requests_for_both<'a>(open: &'a RouteSettings, closed: &'a RouteSettings) -> Vec<(&'a str, String)> {
-    let mut requests = Vec::new();
-    let suffixes = open.suffixes().flat_map(|own| closed.suffixes().map(move |other| (own, other)));
-    let Some(suffix) = suffixes.filter_map(|(own, other)| longer(own, other, |a, b| a.ends_with(b))).next()
-    else {
-        return requests;
-    };
-    // The same URL matches both routes.
-    if let Some(prefix) = longer(&open.prefix, &closed.prefix, |a, b| a.starts_with(b)) {
-        let hosts = open.all_hosts().filter(|host| closed.all_hosts().any(|other| covers(other, host)));
-        requests.extend(hosts.map(|host| (host, format!("{prefix}…{suffix}"))));
-    }
-    // Another URL leads to the same file of the same origin.
-    let has_same_origin = open.upstream_host == closed.upstream_host
-        && open.link_names().iter().any(|link| closed.link_names().contains(link));
-    let at_origin = |route: &'a RouteSettings| if route.strip_prefix.0 { "/" } else { route.prefix.as_str() };
-    if has_same_origin
-        && let Some(prefix) = longer(at_origin(open), at_origin(closed), |a, b| a.starts_with(b))
-    {
-        let stripped = if open.strip_prefix.0 { open.prefix.trim_end_matches('/') } else { "" };
-        requests.extend(open.all_hosts().map(|host| (host, format!("{stripped}{prefix}…{suffix}"))));
-    }
-    requests
+fn unsigned_expiry(route: &Route) -> Option<String> {
+    let Some(AuthSettings::SecureLink(settings)) = &route.settings.auth else { return None };
+    settings.has_unsigned_expiry().then(|| {
+        format!(
+            "route[{}].auth.md5 lacks $secure_link_expires, so a viewer can change a link's expiry",
+            route.id.0
+        )
+    })
 }
 
 /// The one of two texts that `extends` the other.

@@ -65,6 +65,17 @@ impl Route {
         }
     }
 
+    /// Each replaces the response's header of that name, but for the `Vary` that compression depends on.
+    pub fn add_response_headers(&self, response: &mut HeaderMap) {
+        for (name, value) in &self.response_headers {
+            if name == header::VARY && self.settings.compress.0 {
+                response.append(name, value.clone());
+            } else {
+                response.insert(name, value.clone());
+            }
+        }
+    }
+
     /// Applies the route's settings to the headers that have come from its origin.
     pub fn rewrite_response(&self, response: &mut HeaderMap) {
         let RouteSettings { max_lifetime, remove_response_headers: patterns, .. } = &self.settings;

@@ -7,12 +7,13 @@ use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{StatusCode, Version, header};
 
+use super::exposure::Exposures;
 use super::host::{bare_host, host_of, under_host};
 use super::route::{Route, RouteRef, Target};
 use super::token::{self, TokenFields};
 use super::url_argument::UrlArgument;
-use super::{exposure, path, query};
-use crate::config::RouteSettings;
+use super::{path, query};
+use crate::config::{LinkSettings, RouteSettings};
 use crate::object::Name;
 use crate::packet::NameRef;
 use crate::runtime::{LocalArc, PerWorker};
@@ -139,9 +140,9 @@ impl Routes {
     }
 
     /// A warning for each route that serves what another one protects.
-    pub fn exposures(&self) -> Vec<String> {
+    pub fn exposures(&self, links: &[LinkSettings]) -> Vec<String> {
         let route_for = |host: &str, path: &str| Some(self.route_in(&self.fib, host, path.as_bytes())?.0.id);
-        exposure::find(self.routes.own(), route_for)
+        Exposures { routes: self.routes.own(), links, route_for }.warnings()
     }
 
     /// The URL's target on each host on which it has a route. Fails if there is none.

@@ -94,5 +94,5 @@ fn scrub_part(part: &str, is_parameter: bool, named: &[String]) -> String {
     let is_signature = |text: &str| text.bytes().take_while(u8::is_ascii_hexdigit).count() >= SIGNATURE_BYTES;
     let has_token = part.split('-').skip(2).any(is_signature) && (is_parameter || part.contains(['=', '%']));
     let has_jwt_or_akamais = part.contains(".eyJ") || part.contains("hmac=") || part.contains("hmac%3");
-    if has_token || has_jwt_or_akamais { "-".into() } else { part.into() }
+    if has_token || has_jwt_or_akamais || part.starts_with("token%3") { "-".into() } else { part.into() }
 }

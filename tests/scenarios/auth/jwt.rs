@@ -155,4 +155,26 @@ fn keys_rotate_and_while_their_server_fails_only_known_tokens_pass() {
     wait_until("the server has failed", || status(&edge, &new) == 200 && keys.requests().len() > asked);
     assert_eq!([&newcomer, &new].map(|token| status(&edge, token)), [503, 200]);
     assert!(edge.process.log().contains("cannot read the key set"));
+    serve(Some(&r#"{"keys": []}"#.into()));
+    wait_until("an empty set has revoked it", || status(&edge, &new) == 401);
+}
+
+#[test]
+fn a_routes_headers_make_neither_a_refusal_nor_one_viewers_response_cacheable() {
+    let origin = Origin::of_videos(100);
+    let headers = "response_headers.Cache-Control = 'public, max-age=9'";
+    let edge = Edge::with(
+        origin.address,
+        format!("route = [{{ {headers}, auth = {{ type = 'jwt', secret = '{SECRET}' }} }}]"),
+    );
+    let [token] = tokens(["make()"]);
+    let responses = [
+        edge.get(&format!("/a?token={token}")),
+        edge.get_with("/a?token=", &[&format!("Authorization: Bearer {token}")]),
+        edge.get("/a"),
+    ];
+    assert_eq!(
+        responses.each_ref().map(|it| it.header("cache-control")),
+        ["public, max-age=9", "max-age=9, private", "no-store"]
+    );
 }

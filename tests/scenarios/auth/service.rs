@@ -33,6 +33,11 @@ fn the_service_decides_on_each_hit_and_only_it_sees_the_credentials() {
     for target in ["/paid/1/a.ts?token=good-token", "/token=good-token/paid/1/a.ts"] {
         edge.get(target).is(200, &video.whole());
     }
+    assert!(
+        edge.get_with("/paid/1/a.ts?token=x", &["Cookie: session=ann"])
+            .header("cache-control")
+            .contains("private")
+    );
     let (cookie, path) = cookie_from(&edge, "/paid/1/a.m3u8?token=good-token");
     assert_eq!((edge.get_with("/paid/1/b.ts", &[&cookie]).status, &*path), (200, "/paid/1/"));
 

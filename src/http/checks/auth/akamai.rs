@@ -53,7 +53,7 @@ impl Akamai {
         let path = target.path_and_query.path();
         let prefix_bytes =
             fields.acl.map(|acl| prefix_bytes(acl, path).ok_or(Denial::OutOfScope)).transpose()?;
-        Ok(Grant { prefix_bytes, expires: Some(fields.expires) })
+        Ok(Grant { prefix_bytes, expires: Some(fields.expires), depends_on_headers: false })
     }
 
     fn is_genuine(&self, fields: &Fields, target: &Target) -> bool {
@@ -117,7 +117,12 @@ fn starts_with_name(text: &str) -> bool {
 /// If a pattern of the `acl` matches `path`, the length of the directories that all its patterns share with it.
 fn prefix_bytes(acl: &str, path: &str) -> Option<usize> {
     let (acl, plain_path) = (unescaped(acl), unescaped(path));
-    acl.split('!').find(|pattern| WildMatch::new(pattern).matches(&plain_path))?;
+    // Some origins serve `/a.mp4` for `/a.mp4;.m3u8`, so a pattern has to match what comes before that too.
+    let before_parameters = plain_path.split([';', '\0']).next()?;
+    let matches = |pattern: &&str| {
+        [&plain_path, before_parameters].iter().all(|it| WildMatch::new(pattern).matches(it))
+    };
+    acl.split('!').find(matches)?;
     let shared = |pattern: &str| pattern.bytes().zip(plain_path.bytes()).take_while(|(a, b)| a == b).count();
     let shared = &plain_path.as_bytes()[..acl.split('!').map(shared).min()?];
     Some(verdict::length_in(path, &shared[..shared.iter().rposition(|&byte| byte == b'/').unwrap_or(0)]))
@@ -160,6 +165,7 @@ mod tests {
         let prefix = |acl, path: &'static str| prefix_bytes(acl, path).map(|bytes| &path[..bytes]);
         assert_eq!(prefix("/f/é/*", "/f/%C3%A9/hd/a.m3u8"), Some("/f/%C3%A9/"));
         assert_eq!(prefix("/f/1/*.ts!/f/2/?.m3u8", "/f/2/a.m3u8"), Some("/f/"));
+        assert_eq!(prefix("/f/*.m3u8", "/f/a.mp4%3B.m3u8"), None);
         assert_eq!((prefix("*", "/a/b"), prefix("/f/1/*", "/f/10/a")), (Some("/"), None));
     }
 

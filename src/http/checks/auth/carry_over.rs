@@ -52,6 +52,7 @@ pub struct Verified {
     /// Empty if it came in a header, and so is never given back.
     text: String,
     carrier: Carrier,
+    is_private: bool,
     prefix_bytes: Option<usize>,
     seconds_left: Option<u64>,
 }
@@ -61,6 +62,7 @@ impl Verified {
         Self {
             text: if carrier == Carrier::Header { String::new() } else { text.into() },
             carrier,
+            is_private: carrier == Carrier::Header || grant.depends_on_headers,
             prefix_bytes: grant.prefix_bytes,
             seconds_left: grant.expires.map(|expires| expires.saturating_sub(now.0 / 1000)),
         }
@@ -68,6 +70,9 @@ impl Verified {
 
     /// Makes the client's next requests carry the token, and keeps other caches from serving the response without one.
     pub fn pass_on(&self, request: &ClientRequest, response: &mut HeaderMap) {
+        if self.is_private {
+            freshness::make_private(response);
+        }
         let text = utf8_percent_encode(&self.text, ENCODED);
         match self.carrier {
             Carrier::Path => {
@@ -87,7 +92,7 @@ impl Verified {
                 ));
                 response.append(header::SET_COOKIE, cookie);
             }
-            Carrier::Header => freshness::make_private(response),
+            Carrier::Header => {}
         }
     }
 

@@ -61,6 +61,7 @@ impl Claims {
             Ok(Grant {
                 prefix_bytes: Some(verdict::length_in(path, &self.path)),
                 expires: Some(self.exp as u64),
+                depends_on_headers: false,
             })
         }
     }

@@ -38,13 +38,17 @@ impl Key {
         })
     }
 
-    /// `None` for a key that is not for signatures, or of a kind that forebay does not know.
-    fn of_json(json: Value) -> Option<Self> {
-        let algorithm = json.get("alg").map(Algorithm::deserialize).transpose().ok()?;
-        let key: Jwk = serde_json::from_value(json).ok()?;
-        let is_for_signatures = matches!(key.common.public_key_use, None | Some(PublicKeyUse::Signature));
-        let material = DecodingKey::from_jwk(&key).ok().filter(|_| is_for_signatures)?;
-        Some(Self { material, id: key.common.key_id, algorithm })
+    /// An error completes "the key …", and quotes nothing of it.
+    fn of_json(json: Value) -> Result<Self, &'static str> {
+        let algorithm = json.get("alg").map(Algorithm::deserialize).transpose();
+        let algorithm = algorithm.map_err(|_| "has an unknown `alg`")?;
+        let key: Jwk = serde_json::from_value(json).map_err(|_| "has a member of the wrong type")?;
+        if !matches!(key.common.public_key_use, None | Some(PublicKeyUse::Signature)) {
+            return Err("has a `use` other than \"sig\"");
+        }
+        let material = DecodingKey::from_jwk(&key)
+            .map_err(|_| "has an unknown `kty`, or numbers that are missing or not base64url")?;
+        Ok(Self { material, id: key.common.key_id, algorithm })
     }
 
     /// The key decides on the algorithm's family, so that no public key can serve as a shared secret.
@@ -178,9 +182,15 @@ fn parse(text: &str) -> Result<Arc<[Key]>, String> {
     let Some(Value::Array(keys)) = json.get_mut("keys").map(Value::take) else {
         return Err(r#"expected a key set, such as {"keys": [{"kty": "RSA", …}]}"#.into());
     };
-    let keys: Arc<[Key]> = keys.into_iter().filter_map(Key::of_json).collect();
-    match keys.len() {
-        1..=MAX_KEYS => Ok(keys),
-        count => Err(format!("expected from 1 to {MAX_KEYS} keys for signatures, found {count}")),
+    if keys.len() > MAX_KEYS {
+        return Err(format!("expected at most {MAX_KEYS} keys, found {}", keys.len()));
+    }
+    // An empty set is valid, and revokes every token.
+    let (usable, unusable): (Vec<_>, Vec<_>) = keys.into_iter().map(Key::of_json).partition(Result::is_ok);
+    match unusable.into_iter().find_map(Result::err) {
+        Some(why) if usable.is_empty() => {
+            Err(format!("none of its keys can verify a signature: the first {why}"))
+        }
+        _ => Ok(usable.into_iter().flatten().collect()),
     }
 }

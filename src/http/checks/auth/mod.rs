@@ -111,10 +111,10 @@ async fn first_valid(
     let now = Timestamp::now();
     let own = match verifier {
         Some(Verifier::SecureLink(secure_link)) => secure_link.shown_in(request),
-        Some(Verifier::Jwt(_)) => carry_over::in_query(request).or_else(|| jwt::bearer(request)),
         _ => carry_over::in_query(request),
     };
-    let mut shown = carry_over::all_shown(request, own);
+    let bearer = jwt::bearer(request).filter(|_| matches!(verifier, Some(Verifier::Jwt(_))));
+    let mut shown = carry_over::all_shown(request, own).chain(bearer);
     let mut first_denial = None;
     let mut token = shown.next();
     // The service may go by a session's cookie, so it is asked even without a token.

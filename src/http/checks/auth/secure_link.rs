@@ -36,12 +36,7 @@ pub struct SecureLink {
 
 impl SecureLink {
     pub fn new(settings: &SecureLinkSettings) -> Self {
-        let link = settings.link.pieces.clone();
-        // A token that is carried over has its expiry, but not the parameter that this came in.
-        let is_expiry = |piece: &Piece| matches!(&link[..], [_, Piece::Text(comma), last] if comma == "," && last == piece);
-        let md5 =
-            settings.md5.0.iter().map(|piece| if is_expiry(piece) { Piece::Expires } else { piece.clone() });
-        Self { md5: md5.collect(), link }
+        Self { link: settings.link.pieces.clone(), md5: settings.hashed() }
     }
 
     /// The value of `link`, unless the request has none of its variables.
@@ -90,7 +85,14 @@ impl SecureLink {
             return Err(Denial::Expired);
         }
         let prefix_bytes = (!self.md5.contains(&Piece::Uri)).then(|| verdict::length_in(path, prefix));
-        Ok(Grant { prefix_bytes, expires })
+        Ok(Grant {
+            prefix_bytes,
+            expires,
+            depends_on_headers: self
+                .md5
+                .iter()
+                .any(|piece| matches!(piece, Piece::Cookie(_) | Piece::Header(_))),
+        })
     }
 }
 

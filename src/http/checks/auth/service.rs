@@ -89,7 +89,13 @@ impl Service {
         }
         // The service is asked about each path, so the token may be carried over to any in the same directory.
         let directory_end = request.target.path_and_query.path().rfind('/');
-        Ok(Grant { prefix_bytes: directory_end.map(|slash| slash + 1), expires: None })
+        Ok(Grant {
+            prefix_bytes: directory_end.map(|slash| slash + 1),
+            expires: None,
+            depends_on_headers: [header::COOKIE, header::AUTHORIZATION]
+                .iter()
+                .any(|name| request.head.headers.contains_key(name)),
+        })
     }
 
     /// The URI has the path that forebay would serve, and the token in its query, wherever the client had that.

@@ -62,7 +62,7 @@ fn verify_with(keys: &[Secret], text: &str, path: &str, now_seconds: u64) -> Res
     if now_seconds >= expires {
         return Err(Denial::Expired);
     }
-    Ok(Grant { prefix_bytes: Some(prefix_bytes), expires: Some(expires) })
+    Ok(Grant { prefix_bytes: Some(prefix_bytes), expires: Some(expires), depends_on_headers: false })
 }
 
 #[cfg(test)]

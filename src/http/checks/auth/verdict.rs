@@ -15,6 +15,8 @@ pub struct Grant {
     pub prefix_bytes: Option<usize>,
     /// In seconds since 1970.
     pub expires: Option<u64>,
+    /// Whether headers other than the token may have decided, so that the URL alone does not.
+    pub depends_on_headers: bool,
 }
 
 #[derive(Clone)]
