@@ -3,7 +3,10 @@ groups:
   - name: forebay
     rules:
       - alert: ForebayDown
-        expr: up{job="forebay"} == 0
+        # A target is a forebay if it has been one within a day, or if its job's name says so.
+        expr: >
+          up == 0
+          and on (job, instance) (last_over_time(forebay_build_info[1d]) or up{job=~".*forebay.*"})
         for: 2m
         labels: {severity: critical}
         annotations:
@@ -33,6 +36,60 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "The link {{ $labels.link }} of {{ $labels.instance }} keeps failing."
+
+      - alert: ForebayOriginFails
+        expr: >
+          sum without (status) (rate(forebay_upstream_responses_total{status=~"5xx|error"}[5m]))
+          / sum without (status) (rate(forebay_upstream_responses_total[5m])) > 0.05
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "Over 5% of the requests over the link {{ $labels.link }} of {{ $labels.instance }} get 5xx or no answer."
+
+      - alert: ForebayOriginSlow
+        expr: >
+          rate(forebay_upstream_response_seconds_sum[5m])
+          / rate(forebay_upstream_response_seconds_count[5m]) > 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The origin of the link {{ $labels.link }} of {{ $labels.instance }} takes over 1 s to answer, on average."
+
+      - alert: ForebayMissesNeedlessly
+        expr: >
+          rate(forebay_reasons_total{reason=~"set_cookie|new_query|authorization|vary_star"}[5m])
+          / ignoring (reason) group_left sum without (class) (rate(forebay_responses_total[5m])) > 0.25
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Over 25% of the requests to {{ $labels.instance }} miss with the reason {{ $labels.reason }}."
+
+      - alert: ForebayCannotServe
+        expr: >
+          rate(forebay_reasons_total{reason=~"overloaded|token_unchecked|no_credentials|origin_broke_off"}[5m])
+          / ignoring (reason) group_left sum without (class) (rate(forebay_responses_total[5m])) > 0.01
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Over 1% of the requests to {{ $labels.instance }} fail with the reason {{ $labels.reason }}."
+
+      - alert: ForebayViewersStall
+        expr: >
+          rate(forebay_cmcd_starvations_total[5m])
+          / rate(forebay_cmcd_reports_total[5m]) > 0.01
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Players on the route {{ $labels.route }} of {{ $labels.instance }} report a stall in over 1% of their requests."
+
+      - alert: ForebayCertificateExpires
+        expr: >
+          forebay_certificate_expiry_timestamp_seconds{certificate!="none"}
+          - time() < 14 * 86400
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The certificate {{ $labels.certificate }} of {{ $labels.instance }} expires within 14 days."
 
       - alert: ForebayDiskOut
         expr: forebay_disk_up{disk!="none"} == 0
@@ -93,7 +150,7 @@ groups:
           summary: "{{ $labels.instance }} has settings that only a restart puts in force. Its log names them."
 
       - alert: ForebayShortOfDescriptors
-        expr: process_open_fds{job="forebay"} / process_max_fds > 0.9
+        expr: process_open_fds / process_max_fds > 0.9 and on (job, instance) forebay_build_info
         for: 5m
         labels: {severity: warning}
         annotations:

@@ -7,12 +7,17 @@ tests:
     input_series:
       - {series: 'up{instance="edge",job="forebay"}', values: 0x70}
       - {series: 'up{instance="quiet",job="forebay"}', values: 1x70}
+      - {series: 'up{instance="renamed",job="cdn"}', values: 1x9 0x60}
+      - {series: 'forebay_build_info{instance="renamed",job="cdn"}', values: 1x9}
+      - {series: 'up{instance="another program",job="cdn"}', values: 0x70}
     alert_rule_test:
       - alertname: ForebayDown
         eval_time: 65m
         exp_alerts:
           - exp_labels: {instance: edge, job: forebay, severity: critical}
             exp_annotations: {summary: "edge does not answer scrapes."}
+          - exp_labels: {instance: renamed, job: cdn, severity: critical}
+            exp_annotations: {summary: "renamed does not answer scrapes."}
 
   - interval: 1m
     input_series:
@@ -150,6 +155,8 @@ tests:
     input_series:
       - {series: 'process_open_fds{instance="edge",job="forebay"}', values: 950x70}
       - {series: 'process_max_fds{instance="edge",job="forebay"}', values: 1024x70}
+      - {series: 'forebay_build_info{instance="edge",job="forebay"}', values: 1x70}
+      - {series: 'forebay_build_info{instance="quiet",job="forebay"}', values: 1x70}
       - {series: 'process_open_fds{instance="quiet",job="forebay"}', values: 500x70}
       - {series: 'process_max_fds{instance="quiet",job="forebay"}', values: 1024x70}
     alert_rule_test:
@@ -158,3 +165,81 @@ tests:
         exp_alerts:
           - exp_labels: {instance: edge, job: forebay, severity: warning}
             exp_annotations: {summary: "edge uses over 90% of its file descriptors."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'forebay_upstream_responses_total{instance="edge",job="cdn",link="a",status="error"}', values: 0+10x70}
+      - {series: 'forebay_upstream_responses_total{instance="edge",job="cdn",link="a",status="2xx"}', values: 0+100x70}
+      - {series: 'forebay_upstream_responses_total{instance="quiet",job="cdn",link="a",status="error"}', values: 0+1x70}
+      - {series: 'forebay_upstream_responses_total{instance="quiet",job="cdn",link="a",status="2xx"}', values: 0+100x70}
+    alert_rule_test:
+      - alertname: ForebayOriginFails
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: {instance: edge, job: cdn, link: a, severity: critical}
+            exp_annotations: {summary: "Over 5% of the requests over the link a of edge get 5xx or no answer."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'forebay_upstream_response_seconds_sum{instance="edge",job="cdn",link="a"}', values: 0+200x70}
+      - {series: 'forebay_upstream_response_seconds_count{instance="edge",job="cdn",link="a"}', values: 0+100x70}
+      - {series: 'forebay_upstream_response_seconds_sum{instance="quiet",job="cdn",link="a"}', values: 0+50x70}
+      - {series: 'forebay_upstream_response_seconds_count{instance="quiet",job="cdn",link="a"}', values: 0+100x70}
+    alert_rule_test:
+      - alertname: ForebayOriginSlow
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: {instance: edge, job: cdn, link: a, severity: warning}
+            exp_annotations: {summary: "The origin of the link a of edge takes over 1 s to answer, on average."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'forebay_reasons_total{instance="edge",job="cdn",reason="set_cookie"}', values: 0+30x70}
+      - {series: 'forebay_reasons_total{instance="edge",job="cdn",reason="expired"}', values: 0+50x70}
+      - {series: 'forebay_responses_total{instance="edge",job="cdn",class="2xx"}', values: 0+100x70}
+      - {series: 'forebay_reasons_total{instance="quiet",job="cdn",reason="set_cookie"}', values: 0+20x70}
+      - {series: 'forebay_reasons_total{instance="quiet",job="cdn",reason="expired"}', values: 0+50x70}
+      - {series: 'forebay_responses_total{instance="quiet",job="cdn",class="2xx"}', values: 0+100x70}
+    alert_rule_test:
+      - alertname: ForebayMissesNeedlessly
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: {instance: edge, job: cdn, reason: set_cookie, severity: warning}
+            exp_annotations: {summary: "Over 25% of the requests to edge miss with the reason set_cookie."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'forebay_reasons_total{instance="edge",job="cdn",reason="overloaded"}', values: 0+30x70}
+      - {series: 'forebay_responses_total{instance="edge",job="cdn",class="2xx"}', values: 0+1000x70}
+      - {series: 'forebay_reasons_total{instance="quiet",job="cdn",reason="overloaded"}', values: 0+5x70}
+      - {series: 'forebay_responses_total{instance="quiet",job="cdn",class="2xx"}', values: 0+1000x70}
+    alert_rule_test:
+      - alertname: ForebayCannotServe
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: {instance: edge, job: cdn, reason: overloaded, severity: critical}
+            exp_annotations: {summary: "Over 1% of the requests to edge fail with the reason overloaded."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'forebay_cmcd_starvations_total{instance="edge",job="cdn",route="a"}', values: 0+30x70}
+      - {series: 'forebay_cmcd_reports_total{instance="edge",job="cdn",route="a"}', values: 0+1000x70}
+      - {series: 'forebay_cmcd_starvations_total{instance="quiet",job="cdn",route="a"}', values: 0+5x70}
+      - {series: 'forebay_cmcd_reports_total{instance="quiet",job="cdn",route="a"}', values: 0+1000x70}
+    alert_rule_test:
+      - alertname: ForebayViewersStall
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: {instance: edge, job: cdn, route: a, severity: warning}
+            exp_annotations: {summary: "Players on the route a of edge report a stall in over 1% of their requests."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'forebay_certificate_expiry_timestamp_seconds{instance="edge",job="cdn",certificate="a.pem"}', values: 1000000x70}
+      - {series: 'forebay_certificate_expiry_timestamp_seconds{instance="quiet",job="cdn",certificate="a.pem"}', values: 2000000x70}
+    alert_rule_test:
+      - alertname: ForebayCertificateExpires
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: {instance: edge, job: cdn, certificate: a.pem, severity: warning}
+            exp_annotations: {summary: "The certificate a.pem of edge expires within 14 days."}

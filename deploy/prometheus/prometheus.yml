@@ -1,4 +1,4 @@
-# Scrapes forebay's admin listener. The alerts and the dashboards need the job to be called forebay.
+# Scrapes forebay's admin listener. The job may have any name.
 global:
   scrape_interval: 15s
   evaluation_interval: 15s

@@ -1,4 +1,6 @@
-//! Authorizes the commands: by `admin.token`, or without one by the listener being on loopback.
+//! Authorizes the commands, and the views that show URLs: by `admin.token`, or without one by the listener being on loopback.
+
+use std::net::Ipv4Addr;
 
 use http::{HeaderMap, StatusCode, header};
 use subtle::ConstantTimeEq;
@@ -25,6 +27,19 @@ pub fn check(settings: &AdminSettings, request: &HeaderMap) -> Result<(), Refusa
     if !bool::from(token.as_bytes().ct_eq(settings.token.0.as_bytes())) {
         let why = "this route needs admin.token, as `Authorization: Bearer TOKEN`";
         return Err((StatusCode::UNAUTHORIZED, why.into()));
+    }
+    Ok(())
+}
+
+/// For a GET. A browser sends neither header of [`check`] with one to its page's own host, and that host's name may have
+/// been pointed at loopback. So without a token, the host has to be an address or `localhost`.
+pub fn check_view(settings: &AdminSettings, request: &HeaderMap) -> Result<(), Refusal> {
+    check(settings, request)?;
+    let host = headers::text(request, header::HOST).unwrap_or("localhost");
+    let name = host.rsplit_once(':').map_or(host, |(name, _)| name);
+    let is_address = host.starts_with('[') || name.parse::<Ipv4Addr>().is_ok();
+    if settings.token.0.is_empty() && !is_address && !name.eq_ignore_ascii_case("localhost") {
+        return Err((StatusCode::FORBIDDEN, "without admin.token, name this listener by its address".into()));
     }
     Ok(())
 }

@@ -1,15 +1,17 @@
 //! Dispatches requests to the admin listener.
 
 use std::net::IpAddr;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 
+use http::request::Parts;
 use http::{HeaderValue, Method, Request, Response, StatusCode, header};
 use http_body_util::{BodyExt, Limited};
 use tokio::sync::{mpsc, oneshot};
 
 use super::response::{Refusal, bad_request, json_response, ok_response};
-use super::{guard, purge, push, status};
+use super::summary::{History, Summary};
+use super::{guard, inspect, purge, push, status, tail};
 use crate::config::text;
 use crate::http::{Body, CurrentServer, Handler, Peer, RequestBody, text_response};
 use crate::ndn::Forwarder;
@@ -23,6 +25,9 @@ GET  /         the status page
 GET  /metrics  Prometheus metrics
 GET  /healthz  200 while the process serves
 GET  /readyz   200 once the store is loaded
+GET  /inspect  with url=URL: what is stored of it, or why nothing is
+GET  /tail     each request as it ends, with status, route, reason, client or path
+GET  /top      the last minute by route, link and title
 POST /purge    with url=URL, prefix=URL, tag=TAG or all=true, and soft=true
 POST /push     with a URL on each line, and ?rate=100Mbps&refresh=true
 POST /reload   reads the settings again
@@ -50,6 +55,7 @@ pub struct Admin {
     server: Arc<CurrentServer>,
     reloads: mpsc::Sender<ReloadRequest>,
     forwarder: Option<Arc<Forwarder>>,
+    history: History,
     is_stopping: AtomicBool,
 }
 
@@ -64,6 +70,9 @@ impl Handler for Admin {
             (Some(command), &Method::POST) => {
                 let outcome = self.command(request, peer.address).await;
                 outcome.unwrap_or_else(|refusal| refuse(command, peer.address, refusal))
+            }
+            (None, &Method::GET) if ["/inspect", "/tail", "/top"].contains(&request.uri().path()) => {
+                self.view(request.into_parts().0).await.unwrap_or_else(refusal_response)
             }
             (None, &Method::GET | &Method::HEAD) => self.report(request.uri().path()),
             _ => {
@@ -82,7 +91,30 @@ impl Admin {
         reloads: mpsc::Sender<ReloadRequest>,
         forwarder: Option<Arc<Forwarder>>,
     ) -> Arc<Self> {
-        Arc::new(Self { server, reloads, forwarder, is_stopping: false.into() })
+        let history = History::new(&server.get());
+        let admin = Arc::new(Self { server, reloads, forwarder, history, is_stopping: false.into() });
+        tokio::spawn(Self::keep_history(Arc::downgrade(&admin)));
+        admin
+    }
+
+    async fn keep_history(admin: Weak<Self>) {
+        loop {
+            tokio::time::sleep(History::INTERVAL).await;
+            let Some(admin) = admin.upgrade() else { return };
+            admin.history.sample(&admin.server.get());
+        }
+    }
+
+    /// The routes that show URLs, and change nothing.
+    async fn view(&self, request: Parts) -> Result<Response<Body>, Refusal> {
+        let server = self.server.get();
+        guard::check_view(&server.settings.admin, &request.headers)?;
+        let query = request.uri.query().unwrap_or_default();
+        match request.uri.path() {
+            "/inspect" => inspect::run(&server, query).await,
+            "/tail" => tail::start(&server, query),
+            _ => Ok(json_response(serde_json::json!(Summary::of(&server, &self.history)))),
+        }
     }
 
     pub fn note_stopping(&self) {
@@ -108,9 +140,8 @@ impl Admin {
                     Err(error) => text_response(StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n")),
                 }
             }
-            _ => {
-                status::respond(&server, path).unwrap_or_else(|| text_response(StatusCode::NOT_FOUND, INDEX))
-            }
+            _ => status::respond(&server, &self.history, path)
+                .unwrap_or_else(|| text_response(StatusCode::NOT_FOUND, INDEX)),
         }
     }
 
@@ -153,6 +184,10 @@ fn refuse(command: &str, client: IpAddr, (status, why): Refusal) -> Response<Bod
     // Only a server error's reason is sure to quote nothing of the request, which may hold a token.
     let reason = if status.is_server_error() { format!(": {why}") } else { String::new() };
     tracing::warn!("the {command} requested by {client} failed with {status}{reason}");
+    refusal_response((status, why))
+}
+
+fn refusal_response((status, why): Refusal) -> Response<Body> {
     let mut response = text_response(status, why + "\n");
     if status == StatusCode::UNAUTHORIZED {
         response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));

@@ -5,6 +5,7 @@
 mod check;
 mod demo;
 mod generate;
+mod inspect;
 mod load;
 mod origin;
 mod plan;
@@ -16,7 +17,10 @@ mod remote;
 mod serve;
 mod sim;
 mod store;
+mod tail;
+mod terminal;
 mod token;
+mod top;
 mod trace;
 
 use std::process::ExitCode;
@@ -43,6 +47,12 @@ enum Command {
     Origin(origin::Args),
     /// Put load on a server, and check what it sends
     Load(load::Args),
+    /// Show what a running router has stored of a URL, or why it has nothing
+    Inspect(inspect::Args),
+    /// Show a running router's requests as they end
+    Tail(tail::Args),
+    /// Show a running router's rates, errors and busiest titles
+    Top(top::Args),
     /// Drop URLs, prefixes or everything from a running router
     Purge(purge::Args),
     /// Have a running router store a list of URLs ahead of demand
@@ -73,6 +83,9 @@ pub fn main() -> ExitCode {
         Command::Check(args) => check::run(&args),
         Command::Origin(args) => origin::run(&args),
         Command::Load(args) => load::run(args),
+        Command::Inspect(args) => inspect::run(&args),
+        Command::Tail(args) => tail::run(&args),
+        Command::Top(args) => top::run(&args),
         Command::Purge(args) => purge::run(&args),
         Command::Push(args) => push::run(&args),
         Command::Reload(args) => reload::run(&args),

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
 use bytes::Bytes;
-use http::{Request, StatusCode, header};
+use http::{Method, Request, StatusCode, header};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper_util::client::legacy::Client;
@@ -51,7 +51,30 @@ impl Remote {
         Ok(answer.and_then(|line| serde_json::from_str(&line).ok()).unwrap_or_default())
     }
 
+    /// Runs `view` until it ends or is interrupted.
+    pub fn watch(view: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+        workers::run(Some(1), async |stop| {
+            tokio::select! {
+                outcome = view => outcome,
+                () = stop => Ok(()),
+            }
+        })
+    }
+
+    /// Gets a response that is one line of JSON.
+    pub async fn get_line(&self, target: &str) -> anyhow::Result<String> {
+        self.get(target).await?.next().await?.context("the answer is not that of a forebay admin listener")
+    }
+
+    pub async fn get(&self, target: &str) -> anyhow::Result<Lines> {
+        self.send(Method::GET, target, String::new()).await
+    }
+
     pub async fn post(&self, target: &str, body: String) -> anyhow::Result<Lines> {
+        self.send(Method::POST, target, body).await
+    }
+
+    async fn send(&self, method: Method, target: &str, body: String) -> anyhow::Result<Lines> {
         let admin =
             self.admin.as_ref().map(|admin| admin.trim_start_matches("http://").trim_end_matches('/').into());
         let flags = Flags { config: self.config.clone(), admin, ..Flags::default() };
@@ -63,7 +86,7 @@ impl Remote {
                 if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() };
             address.set_ip(loopback);
         }
-        let mut request = Request::post(format!("http://{address}{target}"));
+        let mut request = Request::builder().method(method).uri(format!("http://{address}{target}"));
         if let Some(token) = self.token.as_ref().or(Some(&admin.token.0)).filter(|token| !token.is_empty()) {
             request = request.header(header::AUTHORIZATION, format!("Bearer {token}"));
         }
@@ -100,7 +123,7 @@ impl Remote {
 
 impl Lines {
     pub async fn next(&mut self) -> anyhow::Result<Option<String>> {
-        const MAX_LINE_BYTES: usize = 1 << 20;
+        const MAX_LINE_BYTES: usize = 4 << 20;
         loop {
             if let Some(end) = self.unread.iter().position(|&byte| byte == b'\n') {
                 let line: Vec<_> = self.unread.drain(..=end).collect();

@@ -28,6 +28,7 @@ pub const FRAMING_HEADERS: [&str; 9] = [
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct RouteSettings {
+    pub name: Option<String>,
     /// Empty means every host.
     #[serde(rename = "host", deserialize_with = "one_or_many", serialize_with = "one_as_text")]
     pub hosts: Vec<String>,
@@ -112,6 +113,7 @@ fn one_as_text<S: Serializer>(hosts: &[String], serializer: S) -> Result<S::Ok, 
 impl Default for RouteSettings {
     fn default() -> Self {
         Self {
+            name: None,
             hosts: Vec::new(),
             prefix: "/".into(),
             suffix: Vec::new(),
@@ -150,6 +152,11 @@ impl Default for RouteSettings {
 }
 
 impl RouteSettings {
+    /// What metrics and logs call the route.
+    pub fn label(&self) -> String {
+        self.name.clone().unwrap_or_else(|| format!("{}{}", self.first_host(), self.prefix))
+    }
+
     /// The host under which the route's objects are stored; empty for a route of every host.
     pub fn first_host(&self) -> &str {
         self.hosts.first().map_or("", String::as_str)

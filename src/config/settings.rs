@@ -164,6 +164,10 @@ pub struct AccessLogSettings {
     pub path: PathBuf,
     #[serde(deserialize_with = "choice")]
     pub format: LogFormat,
+    #[serde(deserialize_with = "one_or_many")]
+    pub request_headers: Vec<String>,
+    #[serde(deserialize_with = "one_or_many")]
+    pub response_headers: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize)]

@@ -3,12 +3,16 @@
 use super::addresses::NdnAddress;
 use super::invalid::{Invalid, require};
 use super::network::{NetworkMode, NetworkSettings};
-use super::settings::{DiskSettings, Settings};
+use super::settings::{DiskSettings, LogFormat, Settings};
 use super::units::exact_size;
 use super::values::MIN_KEY_BYTES;
 use crate::object::Geometry;
 
 const MIN_RAM_BYTES: u64 = 8 << 20;
+
+const MAX_LOGGED_HEADERS: usize = 8;
+const SECRET_HEADERS: [&str; 5] =
+    ["authorization", "proxy-authorization", "cookie", "set-cookie", "forebay-member"];
 
 /// Fills in the routes that were left out, then checks the whole.
 pub fn complete_and_check(settings: &mut Settings) -> Result<(), Invalid> {
@@ -17,6 +21,7 @@ pub fn complete_and_check(settings: &mut Settings) -> Result<(), Invalid> {
     check_disks(settings)?;
     check_network(settings)?;
     check_price_shares(settings)?;
+    check_logged_headers(settings)?;
     super::validate_links::check(settings)?;
     super::validate_routes::complete_and_check(settings)?;
     super::validate_links::mark_routes_to_buckets(settings);
@@ -119,6 +124,29 @@ fn check_network(Settings { network, links, .. }: &Settings) -> Result<(), Inval
     for (at, link) in links.iter().enumerate() {
         let is_taken = link.name == NetworkSettings::LINK;
         require!(!is_taken, format!("link[{at}].name"), "another name: metrics use this one for the members");
+    }
+    Ok(())
+}
+
+fn check_logged_headers(Settings { access_log, .. }: &Settings) -> Result<(), Invalid> {
+    for (key, names) in [
+        ("access_log.request_headers", &access_log.request_headers),
+        ("access_log.response_headers", &access_log.response_headers),
+    ] {
+        require!(names.len() <= MAX_LOGGED_HEADERS, key, "at most {MAX_LOGGED_HEADERS} headers");
+        require!(
+            names.is_empty() || access_log.format == LogFormat::Json,
+            key,
+            "the format \"json\" to go with it"
+        );
+        for name in names {
+            let may_be_logged = |name: http::HeaderName| !SECRET_HEADERS.contains(&name.as_str());
+            require!(
+                name.parse().is_ok_and(may_be_logged),
+                key,
+                "a header's name other than {SECRET_HEADERS:?}, which hold secrets, found {name:?}"
+            );
+        }
     }
     Ok(())
 }

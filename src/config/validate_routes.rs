@@ -113,7 +113,11 @@ fn check_ndn(settings: &Settings, at: usize, key: &dyn Fn(&str) -> String) -> Re
 }
 
 fn check_matching(route: &RouteSettings, key: &dyn Fn(&str) -> String) -> Result<(), Invalid> {
-    let RouteSettings { hosts, prefix, .. } = route;
+    let RouteSettings { name, hosts, prefix, .. } = route;
+    if let Some(name) = name {
+        let is_plain = (1..=128).contains(&name.len()) && !name.contains(char::is_control);
+        require!(is_plain, key("name"), "one line of 1 to 128 bytes, found {name:?}");
+    }
     for host in hosts {
         let bare = host.strip_prefix("*.").unwrap_or(host);
         require!(

@@ -94,6 +94,7 @@ impl Daemon {
         let router = Router::new(settings, store, metrics);
         let origin_clients = OriginClients { links: prepared.origin_clients, cluster };
         let server = Server::new(settings, router.clone(), origin_clients, prepared.checks, log, None);
+        router.metrics.process.set_certificates(&prepared.keys.expiries(&settings.certificates));
         certificates.replace(prepared.keys);
         let forwarder = settings
             .ndn

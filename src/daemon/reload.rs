@@ -120,6 +120,7 @@ impl Reloader {
         let old = self.current.get();
         let Built { server, keys, report } =
             spawn_blocking(move || build(&flags, &old)).await.map_err(|error| anyhow!(error))??;
+        server.router.metrics.process.set_certificates(&keys.expiries(&server.settings.certificates));
         self.certificates.replace(keys);
         if let Some(forwarder) = &self.forwarder {
             forwarder.reload(&server.settings, &server.router, Gateway::new(server.clone()));

@@ -63,8 +63,7 @@ impl Prepared {
             let upstream = link.as_http().map(|own| OriginClient::new(own, metrics.links.named(&link.name)));
             Ok(upstream.transpose().map_err(locate)?.map(Arc::new))
         });
-        let checks =
-            Checks::new(&loaded.settings.routes, metrics, old).map_err(|invalid| loaded.locate(invalid))?;
+        let checks = Checks::new(&loaded.settings.routes, old).map_err(|invalid| loaded.locate(invalid))?;
         let warnings = Routes::new(&loaded.settings.routes).exposures(&loaded.settings.links);
         for warning in &warnings {
             tracing::warn!("{warning}");

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use http::{Request, Response};
 use parking_lot::Mutex;
 
-use super::access_log::Logged;
 use super::handler::Server;
+use super::reporting::Recorded;
 use super::transport::{Handler, Peer, RequestBody};
 use crate::config::Network;
 use crate::runtime::{LocalArc, PerWorker};
@@ -32,9 +32,9 @@ impl CurrentServer {
 }
 
 impl Handler for CurrentServer {
-    type Body = Logged;
+    type Body = Recorded;
 
-    async fn respond(&self, request: Request<RequestBody>, peer: Peer) -> Response<Logged> {
+    async fn respond(&self, request: Request<RequestBody>, peer: Peer) -> Response<Recorded> {
         let server = self.0.own().lock().clone();
         server.respond(request, peer).await
     }

@@ -1,19 +1,18 @@
 //! The way of a client's request, from top to bottom:
 //!
-//! - [`Server::respond`] tells other routers of the network (*members*) from clients, and keeps the access log and the counters.
+//! - [`Server::respond`] tells other routers of the network (*members*) from clients, and has `reporting` record the request.
 //! - `route_and_check` finds the route and runs its `checks`.
 //! - `answer` starts the prefetch of the next segments, in `prediction`.
 //! - `answer_from_cache` looks the object up in the router, which fetches it on a miss. `serve` makes the response
 //!   from an object, and `pass` forwards a request that the cache cannot answer.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{Method, Response, StatusCode};
 
-use super::access_log::{AccessLog, Entry, Logged};
 use super::body::Body;
 use super::cache::cache_status::CacheStatusHeader;
 use super::checks::{self, Checks};
@@ -24,14 +23,15 @@ use super::pace::Pace;
 use super::pass::Pass;
 use super::prediction::{ManifestLearner, SegmentPrefetcher};
 use super::publishing::Published;
+use super::reporting::{AccessLog, Observations, Record, Recorded, Reporter, reason};
 use super::request::{OriginClients, RoutedRequest};
-use super::response::{Answer, error_response, reply_response, text_response};
+use super::response::{Answer, error_response, reply_answer, text_response};
 use super::routes::{Refusal, Routes};
 use super::serve::{self, Outcome};
 use super::transport::{Peer, RequestBody};
 use super::{control, origin};
 use crate::config::Settings;
-use crate::metrics::{RamRegion, StatusClass};
+use crate::metrics::{RamRegion, Reason};
 use crate::object::{ByteRange, Failure, Object, Span};
 use crate::router::{Cause, Lookup, PrefetchStart, Request, Router};
 use crate::runtime::PerWorker;
@@ -53,9 +53,11 @@ pub struct Server {
     workers_origin_clients: PerWorker<Arc<OriginClients>>,
     pub checks: Checks,
     compressor: Arc<Compressor>,
-    prefetcher: Arc<SegmentPrefetcher>,
+    pub prefetcher: Arc<SegmentPrefetcher>,
     learner: Arc<ManifestLearner>,
     pub access_log: Option<AccessLog>,
+    pub observations: Arc<Observations>,
+    reporters: PerWorker<Arc<Reporter>>,
 }
 
 impl Server {
@@ -71,6 +73,9 @@ impl Server {
         let routes = Arc::new(Routes::new(&settings.routes));
         let prefetcher = SegmentPrefetcher::new(settings, &router, &routes, old.map(|old| &*old.prefetcher));
         let learner = ManifestLearner::new(&router, &routes, &prefetcher, old.map(|old| &*old.learner));
+        let observations = old.map_or_else(Arc::default, |old| old.observations.clone());
+        let reporters =
+            Reporter::for_each_worker(settings, &router.metrics, &routes, access_log.as_ref(), &observations);
         Arc::new(Self {
             settings: settings.clone(),
             router,
@@ -82,12 +87,13 @@ impl Server {
             prefetcher,
             learner,
             access_log,
+            observations,
+            reporters,
         })
     }
 
     /// Every transport calls this for each request.
-    pub async fn respond(&self, request: http::Request<RequestBody>, peer: Peer) -> Response<Logged> {
-        let began = Instant::now();
+    pub async fn respond(&self, request: http::Request<RequestBody>, peer: Peer) -> Response<Recorded> {
         let (head, body) = request.into_parts();
         let sender = match &self.origin_clients.cluster {
             Some(cluster) => cluster.authenticate(&head.headers),
@@ -96,25 +102,19 @@ impl Server {
         if sender == Sender::Member && !matches!(head.method, Method::GET | Method::HEAD) {
             let response =
                 control::respond(&self.router, &self.routes, &self.origin_clients, &head, body, peer.address);
-            return Logged::new(Box::pin(response).await, None);
+            return Box::pin(response).await.map(Recorded::without_record);
         }
 
         let client = Client::new(&peer, &head.headers, sender == Sender::Member, &self.settings);
-        let mut log_entry =
-            self.access_log.as_ref().map(|log| log.begin(&head, client.address, &self.routes));
-        let (response, tier) = if sender == Sender::WrongSecret {
+        let mut record = self.reporters.own().begin(&head, client.address);
+        let answer = if sender == Sender::WrongSecret {
             refuse((StatusCode::FORBIDDEN, "that is not this network's secret\n"))
         } else if !memory::wait_for_room(Need::Request, MEMORY_WAIT).await {
-            (error_response(&Failure::Overloaded), None)
+            fail(Failure::Overloaded)
         } else {
-            self.route_and_check(head, body, client, peer.write_bytes, log_entry.as_deref_mut()).await
+            self.route_and_check(head, body, client, peer.write_bytes, &mut record).await
         };
-        let metrics = &self.router.metrics;
-        if let Some(tier) = tier {
-            metrics.first_byte_seconds[tier].observe(began.elapsed().as_secs_f64());
-        }
-        metrics.responses[class_of(response.status())].inc();
-        Logged::new(response, log_entry)
+        record.on_response(answer)
     }
 
     /// Finds the route, runs its checks, answers, and applies the route's settings to the response.
@@ -124,37 +124,35 @@ impl Server {
         body: RequestBody,
         client: Client,
         write_bytes: usize,
-        log_entry: Option<&mut Entry>,
+        record: &mut Record,
     ) -> Answer {
         let request = match self.route(head, client) {
             Ok(request) => request,
             Err(refusal) => return refuse(refusal),
         };
+        record.on_route(&request);
         let route = &request.target.route;
         let checked = self.checks.on_request(&request).await;
-        let is_refusal = checked.as_ref().is_err_and(|reply| reply.refused_by.is_some());
-        let (mut response, tier, token) = match checked {
+        let is_refusal = checked.as_ref().is_err_and(|reply| reply.reason != Reason::FixedAnswer);
+        let (mut answer, token) = match checked {
             Ok(token) => {
-                let answer = self.answer(&request, body, write_bytes).await;
-                let (mut response, tier) = answer.unwrap_or_else(|failure| (error_response(&failure), None));
-                if let Some(entry) = log_entry {
-                    entry.record_cache_status(response.headers());
-                }
+                let mut answer = self.answer(&request, body, write_bytes).await.unwrap_or_else(fail);
                 // A member applies the route's settings itself, for its own client.
                 if client.is_member {
-                    return (response, tier);
+                    return answer;
                 }
-                route.rewrite_response(response.headers_mut());
-                (response, tier, token)
+                record.on_headers(answer.response.headers());
+                route.rewrite_response(answer.response.headers_mut());
+                (answer, token)
             }
-            Err(reply) => (reply_response(*reply), None, None),
+            Err(reply) => (reply_answer(*reply), None),
         };
 
-        checks::on_response(&request, token.as_ref(), is_refusal, response.headers_mut());
+        checks::on_response(&request, token.as_ref(), is_refusal, answer.response.headers_mut());
         if let Some(rate) = route.settings.max_rate {
-            response = response.map(|body| Body::Paced(Box::new((body, Pace::new(rate)))));
+            answer.response = answer.response.map(|body| Body::Paced(Box::new((body, Pace::new(rate)))));
         }
-        (response, tier)
+        answer
     }
 
     /// Finds the request's route and cache key.
@@ -192,12 +190,12 @@ impl Server {
 
         // A prefetch that is still held back follows a response that was passed.
         if let Some(prefetch) = prefetch
-            && answer.as_ref().is_ok_and(|(response, _)| response.status().is_success())
+            && answer.as_ref().is_ok_and(|answer| answer.response.status().is_success())
         {
             prefetch.after(None);
         }
         if let Some(prefetch_hit) = prefetch_hit {
-            let tier = answer.as_ref().ok().and_then(|(_, tier)| *tier);
+            let tier = answer.as_ref().ok().and_then(|answer| answer.tier);
             self.prefetcher.background.record_outcome(prefetch_hit, tier);
         }
         answer
@@ -226,7 +224,7 @@ impl Server {
                 .await
             {
                 Ok(Outcome::Served(answer)) => {
-                    if answer.0.status().is_success()
+                    if answer.response.status().is_success()
                         && let Some(prefetch) = prefetch.take()
                     {
                         prefetch.after(object);
@@ -280,14 +278,10 @@ impl Server {
 }
 
 fn refuse((status, why): Refusal) -> Answer {
-    (text_response(status, why), None)
+    let reason = if status == StatusCode::NOT_FOUND { Reason::NoRoute } else { Reason::BadRequest };
+    Answer::own(text_response(status, why), reason)
 }
 
-fn class_of(status: StatusCode) -> StatusClass {
-    match status.as_u16() {
-        ..300 => StatusClass::Success,
-        300..400 => StatusClass::Redirection,
-        400..500 => StatusClass::ClientError,
-        500.. => StatusClass::ServerError,
-    }
+fn fail(failure: Failure) -> Answer {
+    Answer::own(error_response(&failure), reason::of_failure(&failure))
 }

@@ -10,6 +10,7 @@ use super::cache::cache_status::CacheStatusHeader;
 use super::cache::headers;
 use super::origin::{self, OriginBody, is_failure};
 use super::prediction::ManifestLearner;
+use super::reporting::reason;
 use super::request::RoutedRequest;
 use super::response::{Answer, response_of};
 use super::routes::{self, Routes};
@@ -55,11 +56,12 @@ impl Pass<'_> {
 
     /// Passes a request whose method is neither GET nor HEAD, and invalidates what it has changed.
     pub async fn other_method(self, body: RequestBody, routes: &Routes) -> Result<Answer, Failure> {
-        let (response, tier) = if body.is_end_stream() {
+        let answer = if body.is_end_stream() {
             self.without_body(None, CacheStatusHeader::METHOD).await?
         } else {
             self.answer(self.upload(body).await?, CacheStatusHeader::METHOD)
         };
+        let response = &answer.response;
         if !self.request.head.method.is_safe() && response.status() < StatusCode::BAD_REQUEST {
             let changed = self.changed_names(response.headers(), routes);
             for name in &changed {
@@ -69,7 +71,7 @@ impl Pass<'_> {
                 cluster.invalidate(self.request, &changed).await;
             }
         }
-        Ok((response, tier))
+        Ok(answer)
     }
 
     async fn send(self, mut headers: HeaderMap) -> Result<Response<OriginBody>, Failure> {
@@ -114,12 +116,13 @@ impl Pass<'_> {
     fn answer(self, response: Response<OriginBody>, cache_status: CacheStatusHeader) -> Answer {
         let (mut head, body) = response.into_parts();
         let manifest = self.learner.on_pass(self.request, head.status, &head.headers);
+        let reason = Some(reason::of_pass(head.status, &head.headers, self.request));
         cache_status.add_to(&mut head.headers, None);
         self.request.tag(&mut head.headers, body.price);
         self.router.metrics.requests[Cached::Pass].inc();
         let served_bytes = self.router.metrics.served_bytes[Tier::Upstream].clone();
         let body = Body::passed(body, served_bytes, manifest);
-        (response_of(head.status, head.headers, body), Some(Tier::Upstream))
+        Answer { response: response_of(head.status, head.headers, body), tier: Some(Tier::Upstream), reason }
     }
 
     /// RFC 9111, section 4.4: the request's target, and what the response points to on the same host.

@@ -6,11 +6,23 @@ use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 use super::body::Body;
 use super::cache::cache_status::CacheStatusHeader;
 use super::checks::Reply;
-use crate::metrics::Tier;
+use crate::metrics::{Reason, Tier};
 use crate::object::Failure;
 
-/// A response, and the tier in which its first body byte was found.
-pub type Answer = (Response<Body>, Option<Tier>);
+pub struct Answer {
+    pub response: Response<Body>,
+    /// Where its first body byte was found.
+    pub tier: Option<Tier>,
+    /// `None` for a hit.
+    pub reason: Option<Reason>,
+}
+
+impl Answer {
+    /// A response that comes neither from the cache nor from an origin.
+    pub fn own(response: Response<Body>, reason: Reason) -> Self {
+        Self { response, tier: None, reason: Some(reason) }
+    }
+}
 
 pub fn response_of(status: StatusCode, headers: HeaderMap, body: Body) -> Response<Body> {
     let mut response = Response::new(body);
@@ -27,13 +39,13 @@ pub fn text_response(status: StatusCode, text: impl Into<Bytes>) -> Response<Bod
     response_of(status, headers, Body::Whole(text.into()))
 }
 
-pub fn reply_response(Reply { status, headers, text, .. }: Reply) -> Response<Body> {
+pub fn reply_answer(Reply { status, headers, text, reason }: Reply) -> Answer {
     if text.is_empty() {
-        return response_of(status, headers, Body::EMPTY);
+        return Answer::own(response_of(status, headers, Body::EMPTY), reason);
     }
     let mut response = text_response(status, text.into_owned());
     response.headers_mut().extend(headers);
-    response
+    Answer::own(response, reason)
 }
 
 pub fn error_response(failure: &Failure) -> Response<Body> {

@@ -17,6 +17,7 @@ use super::multipart;
 use super::origin::client_request::ClientRequest;
 use super::prediction::ManifestLearner;
 use super::refresh::Candidate;
+use super::reporting::reason::{self, Served};
 use super::request::RoutedRequest;
 use super::response::{Answer, response_of};
 use crate::metrics::Tier;
@@ -91,6 +92,8 @@ pub async fn object(
 
     // Start to read them.
     let Found { status: cache_status, collapsed, .. } = found;
+    let is_rejected = found.is_rejected() && router.store.has_disks();
+    let stored_status = status;
     let upstream = router_request.upstream.clone();
     let mut waited_for = None;
     let (status, body, tier) = match (selection, gzipped) {
@@ -128,13 +131,16 @@ pub async fn object(
         }
     };
 
+    let served =
+        Served { object: &object, status: stored_status, headers: &headers, cache_status, tier, is_rejected };
+    let reason = reason::of_object(served, request);
     let cache_status = CacheStatusHeader::of(cache_status, collapsed, tier);
     cache_status.add_to(&mut headers, object.staleness(now, router_request.max_age));
     router.metrics.requests[cache_status.1].inc();
     for cookie in request.cookies.lock().drain(..) {
         headers.append(header::SET_COOKIE, cookie);
     }
-    Ok(Outcome::Served((response_of(status, headers, body), waited_for)))
+    Ok(Outcome::Served(Answer { response: response_of(status, headers, body), tier: waited_for, reason }))
 }
 
 /// The slower of the tier that had the metadata and the tier that had the first byte.

@@ -6,11 +6,11 @@ use super::bill::Savings;
 use super::declarations::Declarations;
 use super::disks::DiskMetrics;
 use super::labels::{
-    Admitted, By, Cached, Label, MemberState, Predictor, Prefetched, RamRegion, Refused, SlowRead,
-    StatusClass, Tier,
+    Admitted, By, Cached, Label, MemberState, Predictor, Prefetched, RamRegion, SlowRead, StatusClass, Tier,
 };
 use super::per_worker::{Counter, Histogram};
-use super::{links, ndn, process};
+use super::reasons::Reason;
+use super::{links, ndn, process, routes};
 
 pub struct Metrics {
     pub(super) registry: Registry,
@@ -18,7 +18,7 @@ pub struct Metrics {
     pub first_byte_seconds: By<Tier, Histogram>,
     pub requests: By<Cached, Counter>,
     pub responses: By<StatusClass, Counter>,
-    pub refusals: By<Refused, Counter>,
+    pub reasons: By<Reason, Counter>,
     pub compressions: IntCounter,
     pub aborted_responses: IntCounter,
     pub connections: IntGauge,
@@ -43,6 +43,7 @@ pub struct Metrics {
     pub ndn: ndn::NdnMetrics,
     pub process: process::ProcessMetrics,
     pub links: links::Links,
+    pub routes: routes::Routes,
     /// One for each disk, in the order of the settings.
     pub disks: Vec<DiskMetrics>,
 }
@@ -72,8 +73,10 @@ impl Metrics {
                 "HTTP requests that the cache or an origin answered, by cache status.",
             )?,
             responses: declare.counters("forebay_responses_total", "Responses begun, by status class.")?,
-            refusals: declare
-                .counters("forebay_refusals_total", "Requests that a route's checks refused.")?,
+            reasons: declare.counters(
+                "forebay_reasons_total",
+                "Requests that were not hits or that failed, by reason.",
+            )?,
             compressions: declare.counter(
                 "forebay_compressions_total",
                 "Objects that were compressed for a route with `compress`.",
@@ -137,6 +140,7 @@ impl Metrics {
             ndn: ndn::NdnMetrics::new(&declare)?,
             process: process::ProcessMetrics::new(&declare)?,
             links: links::Links::new(&declare)?,
+            routes: routes::Routes::new(&declare)?,
             disks: DiskMetrics::declare_all(&declare, disks)?,
             registry: declare.0,
         })
@@ -145,6 +149,7 @@ impl Metrics {
     /// Renders all metrics in Prometheus's text format.
     pub fn render(&self) -> prometheus::Result<String> {
         self.savings.measure();
+        self.routes.measure();
         TextEncoder::new().encode_to_string(&self.registry.gather())
     }
 }

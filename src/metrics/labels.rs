@@ -51,6 +51,8 @@ macro_rules! labels {
     )+};
 }
 
+pub(super) use labels;
+
 labels! {
     /// Where a byte was when a viewer needed it.
     Tier = "tier" {
@@ -96,16 +98,6 @@ labels! {
         Parallel = "parallel",
         OverShare = "over_share",
         TooExpensive = "too_dear",
-    }
-
-    /// The check that has refused a request.
-    Refused = "check" {
-        Address = "address",
-        RateLimit = "rate_limit",
-        Token = "token",
-        /// The key set or the site's service could not be reached.
-        TokenUnchecked = "token_unchecked",
-        Loop = "loop",
     }
 
     /// The parts of the RAM budget.
@@ -186,5 +178,26 @@ labels! {
         Redirection = "3xx",
         ClientError = "4xx",
         ServerError = "5xx",
+    }
+
+    /// How a request over a link has ended.
+    UpstreamStatus = "status" {
+        Success = "2xx",
+        Redirection = "3xx",
+        ClientError = "4xx",
+        ServerError = "5xx",
+        NoAnswer = "error",
+    }
+}
+
+impl StatusClass {
+    pub fn of(status: u16) -> Self {
+        Self::ALL[usize::from(status.clamp(200, 599) / 100 - 2)]
+    }
+}
+
+impl UpstreamStatus {
+    pub fn of(status: u16) -> Self {
+        Self::ALL[StatusClass::of(status).index()]
     }
 }

@@ -9,12 +9,14 @@ use prometheus::{
 
 use super::bill::Bill;
 use super::declarations::{Declarations, NONE};
+use super::labels::{By, Label, UpstreamStatus};
 
 #[derive(Clone)]
 pub struct LinkMetrics {
     pub bill: Bill,
     pub requests: IntCounter,
     pub errors: IntCounter,
+    pub responses: By<UpstreamStatus, IntCounter>,
     pub response_seconds: Histogram,
     pub up: IntGauge,
 }
@@ -24,6 +26,7 @@ pub struct Links {
     bytes: IntCounterVec,
     requests: IntCounterVec,
     errors: IntCounterVec,
+    responses: IntCounterVec,
     cost: CounterVec,
     p95: GaugeVec,
     price: GaugeVec,
@@ -43,6 +46,11 @@ impl Links {
             bytes: counters("forebay_upstream_bytes_total", "Body bytes received over each link.")?,
             requests: counters("forebay_upstream_requests_total", "Requests sent over each link.")?,
             errors: counters("forebay_upstream_errors_total", "Requests that failed or timed out.")?,
+            responses: declare.counter_family(
+                "forebay_upstream_responses_total",
+                "HTTP requests over each link, by the status class of the answer, or `error` if there was none.",
+                &["link", UpstreamStatus::KEY],
+            )?,
             cost: declare.register(CounterVec::new(cost, &["link"])?)?,
             p95: gauges(
                 "forebay_upstream_p95_bytes_per_second",
@@ -70,6 +78,7 @@ impl Links {
                 bill: Bill::new(bytes, self.cost.with_label_values(label), self.p95.with_label_values(label)),
                 requests: self.requests.with_label_values(label),
                 errors: self.errors.with_label_values(label),
+                responses: By::resolve(|status| self.responses.with_label_values(&[link, status])),
                 response_seconds: self.response_seconds.with_label_values(label),
                 up,
             }
@@ -94,6 +103,9 @@ impl Links {
             let _ = self.bytes.remove_label_values(label);
             let _ = self.requests.remove_label_values(label);
             let _ = self.errors.remove_label_values(label);
+            for status in UpstreamStatus::ALL {
+                let _ = self.responses.remove_label_values(&[&gone, status.name()]);
+            }
             let _ = self.cost.remove_label_values(label);
             let _ = self.p95.remove_label_values(label);
             let _ = self.price.remove_label_values(label);

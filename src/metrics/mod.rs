@@ -12,15 +12,19 @@ mod links;
 mod ndn;
 mod per_worker;
 mod process;
+mod reasons;
 #[cfg(test)]
 mod reference;
+mod routes;
 
 pub use all::Metrics;
 
 pub use disks::DiskMetrics;
 pub use labels::{
     Admitted, By, Cached, DiskFault, Dropped, InterestOutcome, Label, MemberState, PacketKind, Predictor,
-    Prefetched, RamRegion, Refused, Reloaded, SlowRead, StatusClass, Tier,
+    Prefetched, RamRegion, Reloaded, SlowRead, StatusClass, Tier, UpstreamStatus,
 };
 pub use links::LinkMetrics;
 pub use per_worker::Counter;
+pub use reasons::Reason;
+pub use routes::{RouteCounts, RouteMetrics};

@@ -1,24 +1,23 @@
-//! Writes `docs/metrics.md` from the declarations.
+//! Writes `docs/metrics.md` and `docs/reasons.md` from the declarations.
 
 use std::collections::BTreeMap;
 
-use super::Metrics;
-
-const FILE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/metrics.md");
+use super::{Label, Metrics, Reason};
 
 const HEADER: &str = "# Metrics
 
 <!-- `UPDATE_DOCS=1 tools/test --lib reference` writes this file from src/metrics. -->
 
-Each name starts with `forebay_`, and each series is there from the start. A router without links or disks has one idle series
-labelled `none`. The usual `process_*` metrics are there too. [Operating](operating.md#watching-it) has queries.
+Each name starts with `forebay_`, and each series is there from the start. A router without links, routes, disks or
+certificates has one idle series labelled `none`. The usual `process_*` metrics are there too. [Operating](operating.md#watching-it)
+has queries, and [Reasons](reasons.md) the values of `reason`.
 
 | Metric | Type | Labels | Meaning |
 |---|---|---|---|
 ";
 
-/// Labels whose values come from the settings or the build, and are not listed.
-const OPEN_LABELS: [&str; 3] = ["link", "disk", "version"];
+/// Labels whose values come from the settings or the build, or have a table of their own.
+const OPEN_LABELS: [&str; 6] = ["link", "disk", "route", "certificate", "version", "reason"];
 
 fn reference() -> String {
     let metrics = Metrics::new(&[]).unwrap();
@@ -49,10 +48,31 @@ fn reference() -> String {
     text
 }
 
+const REASONS_HEADER: &str = "# Reasons
+
+<!-- `UPDATE_DOCS=1 tools/test --lib reference` writes this file from src/metrics. -->
+
+Every request that is not a hit has one of these reasons. The access log, `forebay tail`, `forebay inspect` and
+`forebay_reasons_total` all use them. A response that is cut off counts again, with the reason for that.
+[Troubleshooting](troubleshooting.md) starts from the symptom.
+
+| Reason | Meaning | What to do |
+|---|---|---|
+";
+
+fn reasons() -> String {
+    let row =
+        |reason: &Reason| format!("| `{}` | {} | {} |\n", reason.name(), reason.meaning(), reason.remedy());
+    REASONS_HEADER.to_owned() + &Reason::ALL.iter().map(row).collect::<String>().replace(". |", " |")
+}
+
 #[test]
 fn the_reference_is_up_to_date() {
-    if std::env::var_os("UPDATE_DOCS").is_some() {
-        std::fs::write(FILE, reference()).unwrap();
+    for (file, text) in [("metrics.md", reference()), ("reasons.md", reasons())] {
+        let file = format!("{}/docs/{file}", env!("CARGO_MANIFEST_DIR"));
+        if std::env::var_os("UPDATE_DOCS").is_some() {
+            std::fs::write(&file, &text).unwrap();
+        }
+        assert!(std::fs::read_to_string(file).unwrap() == text, "run this test with UPDATE_DOCS=1");
     }
-    assert!(std::fs::read_to_string(FILE).unwrap() == reference(), "run this test with UPDATE_DOCS=1");
 }

@@ -47,6 +47,14 @@ impl Predictors {
         self.by_manifest(name, range, depth).or_else(|| self.by_sequence(name, range, depth))
     }
 
+    /// The name that is expected after a request for all of `name`. This records nothing.
+    pub fn peek(&self, name: &str) -> Option<String> {
+        match self.by_manifest(name, ByteRange::WHOLE, 1) {
+            Some(listed) => listed.next.into_iter().next().map(|next| next.name),
+            None => self.sequence.peek(name)?.after(name, 1),
+        }
+    }
+
     /// Returns `None` unless a manifest lists `name`.
     pub fn by_manifest(&self, name: &str, range: ByteRange, depth: usize) -> Option<Successors> {
         let ByteRange::Span(span) = range else { return None };

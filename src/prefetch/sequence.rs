@@ -132,19 +132,27 @@ impl SequencePredictor {
         }
     }
 
+    /// Like [`Self::observe`] for a viewer who has taken the usual step, and records nothing.
+    pub fn peek(&self, name: &str) -> Option<Guess> {
+        numbers_in(name).find_map(|Number { field, value, key, family_key }| {
+            let own = Some(slot(&self.series, key).lock().stride).filter(|stride| stride.key == key);
+            let mut strides = own.into_iter().chain([slot(&self.families, family_key).load(family_key)]);
+            Some(Guess {
+                field,
+                value,
+                step: strides.find(|stride| stride.score >= LIKELY)?.step,
+                continues: true,
+            })
+        })
+    }
+
     pub fn observe(&self, name: &str) -> Option<Guess> {
-        let bytes = name.as_bytes();
-        let words = bytes.split(u8::is_ascii_digit).filter(|word| !word.is_empty());
-        let family = words.fold(0, |hash, word| xxh3_64_with_seed(word, hash));
         let mut best = None;
-        for (nth, field) in (1..).zip(fields(bytes)) {
-            let Ok(value) = name[field.clone()].parse() else { continue };
-            let key = xxh3_64_with_seed(&bytes[field.end..], xxh3_64_with_seed(&bytes[..field.start], 0));
+        for Number { field, value, key, family_key } in numbers_in(name) {
             let mut series = slot(&self.series, key).lock();
             if series.stride.key != key {
                 *series = Series { stride: Stride { key, ..Stride::default() }, ..Series::default() };
             }
-            let family_key = family.wrapping_add(nth);
             let shared = slot(&self.families, family_key);
             let before = shared.load(family_key);
             let mut family = before;
@@ -166,6 +174,25 @@ impl SequencePredictor {
         }
         best
     }
+}
+
+/// One of a name's numbers, with the keys of the series and the family in which it is left open.
+struct Number {
+    field: Range<usize>,
+    value: u64,
+    key: u64,
+    family_key: u64,
+}
+
+fn numbers_in(name: &str) -> impl Iterator<Item = Number> {
+    let bytes = name.as_bytes();
+    let words = bytes.split(u8::is_ascii_digit).filter(|word| !word.is_empty());
+    let family = words.fold(0, |hash, word| xxh3_64_with_seed(word, hash));
+    (1..).zip(fields(bytes)).filter_map(move |(nth, field)| {
+        let value = name[field.clone()].parse().ok()?;
+        let key = xxh3_64_with_seed(&bytes[field.end..], xxh3_64_with_seed(&bytes[..field.start], 0));
+        Some(Number { field, value, key, family_key: family.wrapping_add(nth) })
+    })
 }
 
 fn slot<T>(table: &[T], key: u64) -> &T {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tokio::sync::oneshot;
 
-use super::in_flight::Subscription;
+use super::in_flight::{Source, Subscription};
 use super::request::Request;
 use crate::object::{CacheStatus, Failure, Object};
 use crate::upstream::PassResponse;
@@ -36,6 +36,12 @@ impl Found {
     /// Whether the origin has sent or confirmed the object during the lookup.
     pub fn is_from_origin(&self) -> bool {
         matches!(self.status, CacheStatus::Miss | CacheStatus::Revalidated | CacheStatus::Replaced)
+    }
+
+    /// Whether the lookup has started a fetch that admission keeps off the SSD.
+    pub fn is_rejected(&self) -> bool {
+        let source = self.subscription.as_ref().map(Subscription::source);
+        self.admitted.is_none() && source == Some(Source::Link { admitted: false })
     }
 
     /// Whether the origin's answer holds for one request only, and for others with the same fingerprint.

@@ -47,7 +47,7 @@ impl<T> PerWorker<T> {
         PerWorker(self.all().map(|value| Padded(convert(value))).collect())
     }
 
-    pub fn all(&self) -> impl Iterator<Item = &T> {
+    pub fn all(&self) -> impl Iterator<Item = &T> + Clone {
         self.0.iter().map(|padded| &padded.0)
     }
 }

@@ -13,6 +13,7 @@ use super::buffer::{Buffer, BufferMut};
 use super::catalog::Catalog;
 use super::disk::{Disk, NoBuffer, Volume};
 use super::disks::{DiskExtent, Disks, Loaded};
+use super::placement::Placement;
 use super::purge::{NotDurable, Purged, Purger};
 use super::ram::{BatchState, ObjectTable, Sov, Swap};
 use super::ram_budget::RamBudget;
@@ -178,6 +179,30 @@ impl Store {
     /// Like [`Self::read_metadata`]. Those batches before `end` that lie behind the metadata may come in the same read.
     pub async fn load(&self, name: &Name, end: BatchNo) -> Result<Option<Loaded>, NoBuffer> {
         self.catalog.load(name, end).await
+    }
+}
+
+// Looking, without counting as a use.
+impl Store {
+    pub fn has_disks(&self) -> bool {
+        self.disks.iter().next().is_some()
+    }
+
+    /// The object in RAM, or else what the SSDs have under `name`, which does not enter RAM.
+    pub async fn peek(&self, name: &Name) -> Result<Option<Arc<Object>>, NoBuffer> {
+        match self.catalog.objects.peek(name) {
+            None if self.has_metadata_now(name) => Ok(self.read_metadata(name).await?.map(Arc::new)),
+            in_ram => Ok(in_ram),
+        }
+    }
+
+    /// The objects in RAM that match.
+    pub async fn peek_all(&self, matches: impl Fn(&Object) -> bool) -> Vec<Arc<Object>> {
+        self.catalog.objects.all_matching(|object| object.is_in_table() && matches(object)).await
+    }
+
+    pub async fn placement_of(&self, object: &Object) -> Placement {
+        Placement::of(object, self.geometry, &self.catalog.sov, &self.swap, &self.disks).await
     }
 }
 

@@ -15,6 +15,7 @@ mod disks;
 #[cfg(test)]
 pub mod fixture;
 mod open;
+mod placement;
 mod purge;
 mod ram;
 mod ram_budget;
@@ -32,6 +33,7 @@ pub use content_store::Store;
 pub use disk::{NoBuffer, inspect};
 pub use disks::{DiskExtent, Loaded};
 pub use open::{StartError, open, plan, planned_sizes};
+pub use placement::Placement;
 pub use ram::{BUFFER_WAIT, BatchState, ReadAheadPermit};
 pub use ram_budget::RamBudget;
 pub use writer::Writer;

@@ -1,18 +1,15 @@
 //! A real Prometheus with the rules and dashboards of `deploy/`, and the status page in Chromium.
 
-use std::net::TcpStream;
 use std::process::Command;
 
 use serde_json::Value;
 
 use crate::harness::*;
 
-const DEPLOY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/deploy");
-
 /// The router has less RAM than its viewers' videos take.
 fn edge_under_load() -> (Edge, [Process; 2]) {
     let (origin, address) = synthetic_origin("--size 2MB");
-    let edge = Edge::with(address, Edge::SMALL);
+    let (edge, _) = Edge::with_tls(address, &["a.test"], Edge::SMALL);
     let flags = "--catalog 100 --arrivals 15 --bitrate 40Mbps --duration 10min";
     let viewers = Process::start(&mut forebay(&format!("load http://{} {flags}", edge.address)));
     (edge, [viewers, origin])
@@ -33,45 +30,22 @@ fn queries() -> Vec<String> {
 #[test]
 fn prometheus_scrapes_it_and_every_dashboard_query_has_data() {
     let (edge, _load) = edge_under_load();
-    let read = |file: &str| std::fs::read_to_string(format!("{DEPLOY}/prometheus/{file}")).unwrap();
-    for (file, text) in [
-        ("prometheus.yml", read("prometheus.yml").replace("15s", "1s")),
-        ("targets.yml", read("targets.yml").replace("127.0.0.1:8081", &edge.admin.to_string())),
-        ("alerts.yml", read("alerts.yml")),
-    ] {
-        std::fs::write(edge.path(file), text).unwrap();
-    }
-    let (_, address) = dead_address();
-    let _prometheus = Process::start(
-        daemon("prometheus")
-            .args([
-                "--config.file=prometheus.yml",
-                "--storage.tsdb.path=data",
-                &format!("--web.listen-address={address}"),
-            ])
-            .current_dir(&edge.directory),
-    );
-    wait_until("Prometheus listens", || TcpStream::connect(address).is_ok());
-    let ask = |target: &str| {
-        serde_json::from_str(&Viewer::connect(address).send(&format!("GET {target}"), &[]).finish().text())
-            .unwrap_or(Value::Null)
-    };
+    let prometheus = Prometheus::scraping(&edge);
     assert!(queries().len() > 40);
     for query in queries() {
-        let target = format!(
-            "/api/v1/query?query={}",
-            form_urlencoded::byte_serialize(query.as_bytes()).collect::<String>()
-        );
+        let target =
+            format!("query?query={}", form_urlencoded::byte_serialize(query.as_bytes()).collect::<String>());
         wait_until(&format!("{query} has a number"), || {
-            let series = ask(&target)["data"]["result"].as_array().cloned().unwrap_or_default();
+            edge.get("/a?CMCD=bl%3D4000%2Cbr%3D800");
+            let series = prometheus.ask(&target)["result"].as_array().cloned().unwrap_or_default();
             series.iter().any(|it| it["value"][1].as_str().unwrap().parse::<f64>().is_ok_and(f64::is_finite))
         });
     }
-    let rules = || ask("/api/v1/rules")["data"]["groups"][0]["rules"].as_array().unwrap().clone();
+    let rules = || prometheus.ask("rules")["groups"][0]["rules"].as_array().unwrap().clone();
     wait_until("every rule is evaluated", || rules().iter().all(|rule| rule["health"] == "ok"));
 
     let metrics = edge.metrics().0;
-    let alerts = read("alerts.yml");
+    let alerts = std::fs::read_to_string(format!("{DEPLOY}/prometheus/alerts.yml")).unwrap();
     let words = alerts.split(|it: char| !it.is_ascii_alphanumeric() && it != '_');
     words
         .filter(|word| word.starts_with("forebay_") || word.starts_with("process_"))
@@ -100,7 +74,7 @@ fn the_status_page_shows_live_figures_fits_a_phone_and_keeps_markup_as_text() {
     const MARKUP: &str = "<img src=x onerror=alert(1)>\"{a}";
     let origin = Origin::of_videos(100 * KIB);
     let link = format!("link = [{{ name = '{MARKUP}', url = 'http://{}' }}]", origin.address);
-    let edge = Edge::start(format!("{}\n{link}", Edge::SMALL));
+    let edge = Edge::start(format!("{}\n{link}\nroute = [{{ name = '{MARKUP} route' }}]", Edge::SMALL));
     let target = format!("/{}%3Cimg%20src=x%20onerror=alert(2)%3E'.mp4?token=secret", "long".repeat(50));
     let page = std::thread::scope(|scope| {
         let mut browser = Command::new("node");
@@ -119,6 +93,7 @@ fn the_status_page_shows_live_figures_fits_a_phone_and_keeps_markup_as_text() {
     let text = page["text"].as_str().unwrap();
     for expected in [
         MARKUP,
+        &format!("{MARKUP} route"),
         "long<img src=x onerror=alert(2)>'.mp4",
         "serving",
         "100.0%",

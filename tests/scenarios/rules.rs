@@ -42,7 +42,7 @@ fn each_client_has_its_own_rate_limit_which_a_reload_does_not_reset() {
     let refusal = get(1);
     assert_eq!((refusal.status, refusal.header("access-control-allow-origin")), (429, "*"));
     assert!((1..=100).contains(&refusal.header("retry-after").parse::<u32>().unwrap()));
-    assert_eq!(edge.metrics().count("refusals_total rate_limit"), 2);
+    assert_eq!(edge.metrics().count("reasons_total rate_limited"), 2);
 }
 
 #[test]

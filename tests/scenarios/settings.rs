@@ -100,6 +100,10 @@ fn a_wrong_setting_is_named_with_its_file_and_what_was_expected() {
         ("[defaults]\nprefix = '/a'", "defaults.prefix: expected this key in a [[route]]"),
         ("[defaults]\nstrip_prefx = true", "did you mean `strip_prefix`?"),
         ("defaults.cors = 'a'\nlink = [{ url = 'http://a' }]", "defaults.cors: expected \"*\" or a site"),
+        (
+            "access_log.request_headers = 'Cookie'",
+            "access_log.request_headers: expected a header's name other than",
+        ),
         ("[ram\n", "line 1"),
         ("access_log.path = 'missing/log'", "access_log.path: the directory missing does not exist"),
     ] {

@@ -1,8 +1,10 @@
-//! The status page. It is built into the program, reads `/metrics`, and may load nothing from elsewhere.
+//! The status page. It is built into the program, reads `/metrics` and the summary, and may load nothing from elsewhere.
 
 use http::{HeaderValue, Response, header};
+use serde_json::json;
 
 use super::response::ok_response;
+use super::summary::{History, Summary};
 use crate::http::{Body, Server};
 
 const RECENT_OBJECTS: usize = 8;
@@ -11,12 +13,17 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; c
     base-uri 'none'; form-action 'none'";
 
 /// Returns `None` unless `path` is one of the page's files.
-pub fn respond(server: &Server, path: &str) -> Option<Response<Body>> {
+pub fn respond(server: &Server, history: &History, path: &str) -> Option<Response<Body>> {
     let (content_type, body) = match path {
         "/" => ("text/html; charset=utf-8", include_str!("index.html").into()),
         "/status/page.css" => ("text/css", include_str!("page.css").into()),
         "/status/page.js" => ("text/javascript", include_str!("page.js").into()),
         "/status/series.js" => ("text/javascript", include_str!("series.js").into()),
+        "/status/hour.js" => ("text/javascript", include_str!("hour.js").into()),
+        "/status/summary.json" => {
+            ("application/json", json!(Summary::of(server, history)).to_string().into())
+        }
+        "/status/hour.json" => ("application/json", json!(history.last_hour()).to_string().into()),
         "/status/words.js" => ("text/javascript", include_str!("words.js").into()),
         "/status/names.json" => ("application/json", names(server).into()),
         _ => return None,
@@ -31,8 +38,8 @@ fn names(server: &Server) -> String {
     let links = server.settings.links.iter().map(|link| (link.name.clone(), link.url.to_string().into()));
     let recent = server.router.store.latest_objects(RECENT_OBJECTS).into_iter().map(|object| {
         let bytes = (!object.has_unknown_length()).then(|| object.length());
-        serde_json::json!({ "name": String::from_utf8_lossy(object.name.path()), "bytes": bytes })
+        json!({ "name": String::from_utf8_lossy(object.name.path()), "bytes": bytes })
     });
     let links: serde_json::Map<_, _> = links.collect();
-    serde_json::json!({ "links": links, "recent": recent.collect::<Vec<_>>() }).to_string()
+    json!({ "links": links, "recent": recent.collect::<Vec<_>>() }).to_string()
 }

@@ -1,20 +1,33 @@
 // Reads the metrics each second, and shows them. Names go into the page only as text.
 
+import { draw } from './hour.js'
 import { Change, Reading } from './series.js'
 import { age, number, percent, readable, size, speed, wait } from './words.js'
 
 /** @typedef {{ links: Record<string, string>, recent: { name: string, bytes: number | null }[] }} Names */
 
+/** @typedef {{ title: string, requests: number, bytes: number, misses: number }} Title */
+/**
+ * @typedef {object} Summary
+ * @property {number} seconds
+ * @property {string[]} problems
+ * @property {number} requests
+ * @property {number} server_errors
+ * @property {{ reason: string, requests: number, meaning: string }[]} reasons
+ * @property {{ route: string, requests: number, client_errors: number, server_errors: number, bytes: number, starvations: number }[]} routes
+ * @property {{ link: string, requests: number, failures: number, mean_seconds: number | null }[]} links
+ * @property {Title[]} titles_by_bytes
+ * @property {Title[]} titles_by_misses
+ */
+
 const INTERVAL_MS = 1000
 const TIMEOUT_MS = 5000
-// Rates are over so many readings, and the curve over so many.
+// Rates are over so many readings.
 const WINDOW = 4
-const HISTORY = 60
+const MAX_REASONS = 6
 
 /** @type {Reading[]} */
 let readings = []
-/** @type {number[]} */
-let history = []
 
 /** @param {string} id */
 const element = id => /** @type {HTMLElement} */ (document.getElementById(id))
@@ -55,9 +68,6 @@ function showFigures (change) {
     saved: number(now.sum('cost_avoided_total')),
     'saved-note': `and ${number(now.sum('upstream_cost_total'))} spent, at the links' prices`
   })
-  history = [...history, served].slice(-HISTORY)
-  const [start, top] = [HISTORY - history.length + 1, Math.max(...history, 1)]
-  element('history').setAttribute('d', `M${start},20 ${history.map((rate, at) => `L${start + at},${20 - 20 * rate / top}`).join(' ')} V20 Z`)
 }
 
 /** @param {Change} change */
@@ -92,18 +102,45 @@ function showFlow (change) {
   })
 }
 
+/** @param {import('./hour.js').Point[]} points */
+function showHour (points) {
+  const bytes = draw(element('hour-bytes'), points.map(it => it.served_bytes), points.map(it => it.upstream_bytes))
+  const requests = draw(element('hour-requests'), points.map(it => it.requests), points.map(it => it.server_errors))
+  show({ 'hour-bytes-note': `peak ${speed(bytes)}`, 'hour-requests-note': `peak ${number(requests)} a second` })
+}
+
+/** @param {Summary} summary */
+function showSummary (summary) {
+  const { seconds, requests } = summary
+  show({ 'throughput-note': `${percent(summary.server_errors / requests)} of the last minute's requests got 5xx` })
+  list('routes', summary.routes.map(route => {
+    const facts = [`${number(route.requests / seconds)} requests a second`, `${number(route.client_errors)} with 4xx`, `${number(route.server_errors)} with 5xx`]
+    if (route.starvations > 0) facts.push(`${number(route.starvations)} stalls`)
+    return { name: route.route, side: speed(route.bytes / seconds), notes: [facts.join(', ')] }
+  }), 'No request.')
+  list('reasons', summary.reasons.slice(0, MAX_REASONS).map(row =>
+    ({ name: row.reason, side: percent(Math.min(1, row.requests / requests)), notes: [row.meaning] })), 'None.')
+  list('by-bytes', summary.titles_by_bytes.map(row => ({ name: readable(row.title), side: speed(row.bytes / seconds) })), 'None.')
+  list('by-misses', summary.titles_by_misses.map(row => ({ name: readable(row.title), side: `${number(row.misses)} of ${number(row.requests)}` })), 'None.')
+}
+
 /**
  * @param {Change} change
  * @param {Names} names
+ * @param {Summary} summary
  */
-function showLists (change, names) {
+function showLists (change, names, summary) {
   const { now } = change
   const urls = new Map(Object.entries(names.links))
   list('links', now.values('upstream_up', 'link').map(link => {
-    const isBad = now.sum('upstream_up', { link }) === 0
-    const facts = `${speed(change.rate('upstream_bytes_total', { link }))} at price ${number(now.sum('upstream_price', { link }))}, ` +
-      `${number(now.sum('upstream_errors_total', { link }))} errors`
-    return { name: link, side: isBad ? 'down' : 'up', isBad, notes: [urls.get(link) ?? '', facts] }
+    const minute = summary.links.find(row => row.link === link) ?? { requests: 0, failures: 0, mean_seconds: null }
+    const state = now.sum('upstream_up', { link }) === 0 ? 'down' : minute.failures > minute.requests / 20 ? 'failing' : 'up'
+    const facts = [
+      `${speed(change.rate('upstream_bytes_total', { link }))} at price ${number(now.sum('upstream_price', { link }))}`,
+      `${number(minute.failures)} of the last minute's ${number(minute.requests)} requests failed`,
+      ...minute.mean_seconds === null ? [] : [`answers in ${wait(minute.mean_seconds)}`]
+    ]
+    return { name: link, side: state, isBad: state !== 'up', notes: [urls.get(link) ?? '', facts.join(', ')] }
   }), 'There is no origin. Give --origin URL, or a [[link]].')
   list('disks', now.values('disk_up', 'disk').map(disk => {
     const isBad = now.sum('disk_up', { disk }) === 0
@@ -117,26 +154,24 @@ function showLists (change, names) {
 
 /**
  * @param {string} state
- * @param {string} notice
+ * @param {string[]} problems
  */
-function showState (state, notice = '') {
-  show({ state, notice })
+function showState (state, problems) {
+  show({ state })
   element('state').classList.toggle('bad', state !== 'serving')
-  element('notice').hidden = notice === ''
+  list('problems', problems.map(name => ({ name, side: '' })), '')
+  element('notice').hidden = problems.length === 0
   document.body.classList.toggle('stale', state === 'no answer')
 }
 
-/** @param {Reading} now */
-function showProcess (now) {
+/**
+ * @param {Reading} now
+ * @param {string[]} problems
+ */
+function showProcess (now, problems) {
   const uptime = age(Date.now() / 1000 - now.sum('process_start_time_seconds'))
   show({ about: `${now.values('build_info', 'version')}, ${now.values('io_engine_info', 'engine')}, up ${uptime}` })
-  const isWhole = now.values('disk_up', 'disk').every(disk => now.sum('disk_up', { disk })) &&
-    now.values('upstream_up', 'link').every(link => now.sum('upstream_up', { link }))
-  const notices = [
-    now.sum('last_reload_failed') ? 'The last reload was refused, and the old settings are in force. The log says why.' : '',
-    now.sum('settings_awaiting_restart') ? 'Some changed settings need a restart. The log names them.' : ''
-  ]
-  showState(!now.sum('ready') ? 'not ready' : isWhole ? 'serving' : 'degraded', notices.join(' ').trim())
+  showState(!now.sum('ready') ? 'not ready' : problems.length > 0 ? 'degraded' : 'serving', problems)
 }
 
 /** @param {string} path */
@@ -147,19 +182,22 @@ async function get (path) {
 }
 
 async function refresh () {
-  const answers = await Promise.all([get('metrics'), get('status/names.json')]).catch(() => null)
+  const answers = await Promise.all(['metrics', 'status/names.json', 'status/summary.json', 'status/hour.json'].map(get)).catch(() => null)
   setTimeout(refresh, INTERVAL_MS)
   if (answers === null) {
     readings = []
-    return showState('no answer', 'The router does not answer. These figures are the last that it gave.')
+    return showState('no answer', ['The router does not answer. These figures are the last that it gave.'])
   }
   const now = new Reading(answers[0])
   readings = [...readings, now].slice(-WINDOW)
   const change = new Change(readings[0], now)
-  showProcess(now)
+  const [names, summary, hour] = answers.slice(1).map(text => JSON.parse(text))
+  showProcess(now, summary.problems)
+  showSummary(summary)
+  showHour(hour)
   showFigures(change)
   showFlow(change)
-  showLists(change, JSON.parse(answers[1]))
+  showLists(change, names, summary)
 }
 
 refresh()

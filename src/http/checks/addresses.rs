@@ -6,12 +6,12 @@ use http::StatusCode;
 
 use super::reply::Reply;
 use crate::config::{Network, RouteSettings};
-use crate::metrics::Refused;
+use crate::metrics::Reason;
 
 pub fn check(route: &RouteSettings, client: IpAddr) -> Result<(), Box<Reply>> {
     if !allows(route, client) {
         return Err(Reply::refusal(
-            Refused::Address,
+            Reason::AddressDenied,
             StatusCode::FORBIDDEN,
             "this address may not have this path\n",
         ));

@@ -4,12 +4,12 @@ use http::StatusCode;
 
 use super::reply::Reply;
 use crate::http::origin::client_request::ClientRequest;
-use crate::metrics::Refused;
+use crate::metrics::Reason;
 
 pub fn check(request: &ClientRequest) -> Result<(), Box<Reply>> {
     if request.is_looping() {
         return Err(Reply::refusal(
-            Refused::Loop,
+            Reason::Loop,
             StatusCode::LOOP_DETECTED,
             "the request has been here before\n",
         ));

@@ -1,6 +1,6 @@
 //! The checks that a request passes after it has a route and before the cache sees it, one file each.
 //!
-//! To add a check, give it a file and a place in [`Checks::run`]. If it restricts who may have an object, also add it
+//! To add a check, give it a file and a place in [`Checks::on_request`]. If it restricts who may have an object, also add it
 //! to [`allows_prefetch`] and to `RouteSettings::is_protected`. A check returns at once on a route that does not use it.
 
 mod addresses;
@@ -25,35 +25,24 @@ use super::cache::freshness;
 use super::origin::client_request::ClientRequest;
 use super::routes::Target;
 use crate::config::{Invalid, RouteSettings};
-use crate::metrics::{By, Counter, Metrics, Refused};
 
 /// The checks of all routes, under one version of the settings.
 pub struct Checks {
     auth: Auth,
     rate_limiter: Arc<RateLimiter>,
-    refusals: By<Refused, Counter>,
 }
 
 impl Checks {
     /// After a reload, the `old` checks' counts of requests, key sets and known tokens carry over.
-    pub fn new(routes: &[RouteSettings], metrics: &Metrics, old: Option<&Self>) -> Result<Self, Invalid> {
+    pub fn new(routes: &[RouteSettings], old: Option<&Self>) -> Result<Self, Invalid> {
         Ok(Self {
             auth: Auth::new(routes, old.map(|old| &old.auth))?,
             rate_limiter: old.map_or_else(Arc::default, |old| old.rate_limiter.clone()),
-            refusals: metrics.refusals.clone(),
         })
     }
 
     /// An error is the response of the first check that has stopped the request.
     pub async fn on_request(&self, request: &ClientRequest) -> Result<Option<Verified>, Box<Reply>> {
-        let outcome = self.run(request).await;
-        if let Some(check) = outcome.as_ref().err().and_then(|reply| reply.refused_by) {
-            self.refusals[check].inc();
-        }
-        outcome
-    }
-
-    async fn run(&self, request: &ClientRequest) -> Result<Option<Verified>, Box<Reply>> {
         cdn_loop::check(request)?;
         // A member has checked its own client.
         let Some(client) = request.client.filter(|client| !client.is_member) else { return Ok(None) };

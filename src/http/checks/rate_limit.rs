@@ -10,7 +10,7 @@ use http::{StatusCode, header};
 
 use super::reply::Reply;
 use crate::config::{RateLimit, RouteSettings};
-use crate::metrics::Refused;
+use crate::metrics::Reason;
 use crate::runtime::{BoundedCache, TokenBucket};
 
 /// The buckets of all routes take at most one of so many parts of the connections' memory.
@@ -39,7 +39,7 @@ impl RateLimiter {
         let route =
             self.hasher.hash_one((&route.hosts, &route.prefix, &route.suffix, burst_of(limit) as u64));
         self.take(route, limit, client, Instant::now()).map_err(|wait_seconds| {
-            Reply::refusal(Refused::RateLimit, StatusCode::TOO_MANY_REQUESTS, "too many requests\n")
+            Reply::refusal(Reason::RateLimited, StatusCode::TOO_MANY_REQUESTS, "too many requests\n")
                 .with(header::RETRY_AFTER, wait_seconds.into())
         })
     }

@@ -16,7 +16,7 @@ use super::meter::Meter;
 use super::{extent, price_tag};
 use crate::config::{HttpLink, HttpUrl, Invalid, LinkPrice};
 use crate::http::cache::headers;
-use crate::metrics::LinkMetrics;
+use crate::metrics::{LinkMetrics, UpstreamStatus};
 use crate::object::{Failure, Name};
 use crate::upstream::Body;
 
@@ -56,11 +56,16 @@ impl Client {
             *length = 0.into();
         }
         let request = self.request(method, target, &headers)?;
+        let began = Instant::now();
         let mut answer = self.timed_exchange(self.idle.take(), &request).await;
         if request.method.is_safe() && answer.as_ref().is_err_and(|error| error.failure == Failure::Broken) {
             answer = self.timed_exchange(None, &request).await;
         }
         let response = self.accept(answer)?;
+        // An origin of low-latency HLS holds such a request on purpose.
+        if memchr::memmem::find(target, b"_HLS_msn=").is_none() {
+            self.meter.metrics.response_seconds.observe(began.elapsed().as_secs_f64());
+        }
         let has_range = headers.contains_key(header::RANGE);
         Ok(if has_range { response } else { extent::without_range_of_whole(response) })
     }
@@ -127,11 +132,8 @@ impl Client {
     /// An exchange that is counted, and limited by the link's read timeout.
     async fn timed_exchange(&self, idle: Option<Connection>, request: &RequestHead) -> Answer {
         self.meter.metrics.requests.inc();
-        let began = Instant::now();
         let answer = timeout(self.link().read_timeout.0, self.exchange(idle, request, &[])).await;
-        let answer = answer.map_err(|_| RequestError::no_response())??;
-        self.meter.metrics.response_seconds.observe(began.elapsed().as_secs_f64());
-        Ok(answer)
+        answer.map_err(|_| RequestError::no_response())?
     }
 
     async fn exchange(&self, idle: Option<Connection>, request: &RequestHead, body: &[u8]) -> Answer {
@@ -156,7 +158,12 @@ impl Client {
 
     /// Counts a failure, or makes the response ready for a cache and its viewers.
     fn accept(&self, answer: Answer) -> Result<Response<OriginBody>, Failure> {
-        let (head, connection) = answer.map_err(|error| self.meter.failed(error.failure, &error.cause))?;
+        let (head, connection) = answer.map_err(|error| {
+            self.meter.metrics.responses[UpstreamStatus::NoAnswer]
+                .inc_by(error.failure.is_link_fault().into());
+            self.meter.failed(error.failure, &error.cause)
+        })?;
+        self.meter.answered(head.response.status());
         let body = Body::new(Download::new(connection, &head, &self.idle, self.meter.clone()));
         let (mut response, length) = (head.response, head.framing.length());
         let is_content = matches!(response.status().as_u16(), 200 | 206);

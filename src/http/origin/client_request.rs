@@ -1,7 +1,7 @@
 //! A client's request after routing, and the headers with which it goes on to an origin.
 
 use std::net::IpAddr;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -9,6 +9,7 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Version, header};
 use parking_lot::Mutex;
 
+use super::fetches::Fetches;
 use super::forwarded::{self, X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PROTO};
 use super::price_tag;
 use crate::config::{Network, Settings};
@@ -64,6 +65,8 @@ pub struct ClientRequest {
     pub cause: Cause,
     /// The cookies that the origin set in a shared response. They go to this viewer alone.
     pub cookies: Mutex<Vec<HeaderValue>>,
+    /// Set by the first request that goes upstream.
+    pub fetches: OnceLock<Arc<Fetches>>,
 }
 
 #[derive(Clone, Copy)]
@@ -105,7 +108,7 @@ impl Client {
 
 impl ClientRequest {
     pub fn new(head: Parts, target: Target, client: Option<Client>, cause: Cause) -> Self {
-        Self { head, target, client, cause, cookies: Mutex::default() }
+        Self { head, target, client, cause, cookies: Mutex::default(), fetches: OnceLock::new() }
     }
 
     /// The request's range, if it is a GET for exactly one.

@@ -1,7 +1,7 @@
 //! Fetches over one link: sends a request, classifies the response, and sends a plainer request if that is needed.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use http::{HeaderMap, Method, Response};
 use tokio::sync::Semaphore;
@@ -12,6 +12,7 @@ use super::classify::{Classifier, Next};
 use super::client::Client;
 use super::client_request::ClientRequest;
 use super::extent::{self, Extent};
+use super::fetches::LastFetch;
 use super::s3::Bucket;
 use super::signer::{Outgoing, Signer};
 use crate::config::{HttpLink, Invalid};
@@ -80,8 +81,8 @@ impl OriginClient {
         headers: HeaderMap,
     ) -> Result<Response<OriginBody>, Failure> {
         let outgoing = self.outgoing(request, method, target, headers).await?;
-        let response = self.client.send(outgoing.method.clone(), &outgoing.target, outgoing.headers).await?;
-        self.filtered(outgoing.method, response).await
+        let sending = self.client.send(outgoing.method.clone(), &outgoing.target, outgoing.headers);
+        self.filtered(outgoing.method, self.recorded(request, sending).await?).await
     }
 
     /// Like [`Self::send`], and streams the viewer's body.
@@ -94,9 +95,26 @@ impl OriginClient {
         body: RequestBody,
     ) -> Result<Response<OriginBody>, Failure> {
         let outgoing = self.outgoing(request, method, target, headers).await?;
-        let response =
-            self.client.upload(outgoing.method.clone(), &outgoing.target, outgoing.headers, body).await?;
-        self.filtered(outgoing.method, response).await
+        let sending = self.client.upload(outgoing.method.clone(), &outgoing.target, outgoing.headers, body);
+        self.filtered(outgoing.method, self.recorded(request, sending).await?).await
+    }
+
+    /// Records the exchange with the request that has caused it.
+    async fn recorded(
+        &self,
+        request: &ClientRequest,
+        sending: impl Future<Output = Result<Response<OriginBody>, Failure>>,
+    ) -> Result<Response<OriginBody>, Failure> {
+        let began = Instant::now();
+        let response = sending.await;
+        let status = response.as_ref().ok().map(Response::status);
+        let fetches = request.fetches.get_or_init(Arc::default);
+        *fetches.last.lock() =
+            LastFetch { link: self.client.link().name.clone(), status, wait: began.elapsed() };
+        Ok(response?.map(|body| {
+            let (length, price) = (body.length(), body.price);
+            OriginBody::new(fetches.count(body.into_bytes()), length, price)
+        }))
     }
 
     async fn outgoing<'a>(

@@ -1,13 +1,14 @@
-//! Counts and logs one link's failures.
+//! Counts one link's answers and failures, and logs the failures.
 
 use std::fmt::Display;
 use std::time::Duration;
 
+use http::StatusCode;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use crate::config::HttpLink;
-use crate::metrics::LinkMetrics;
+use crate::metrics::{LinkMetrics, UpstreamStatus};
 use crate::object::Failure;
 
 /// A link's failures are logged no more often than this.
@@ -22,6 +23,13 @@ pub struct Meter {
 impl Meter {
     pub fn new(link: HttpLink, metrics: LinkMetrics) -> Self {
         Self { link, metrics, last_logged: Mutex::new(None) }
+    }
+
+    pub fn answered(&self, status: StatusCode) {
+        self.metrics.responses[UpstreamStatus::of(status.as_u16())].inc();
+        if status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS {
+            self.warn(&format_args!("the origin answers {status}"));
+        }
     }
 
     pub fn failed(&self, failure: Failure, cause: &dyn Display) -> Failure {

@@ -12,6 +12,7 @@ mod connection;
 mod connector;
 mod download;
 mod extent;
+mod fetches;
 mod forwarded;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;

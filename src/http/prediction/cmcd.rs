@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
+use http::HeaderName;
 use http::request::Parts;
 use percent_encoding::percent_decode_str;
 
@@ -11,17 +12,26 @@ use crate::manifest::Reference;
 
 const MAX_HINTS: usize = 16;
 
+const REQUEST: HeaderName = HeaderName::from_static("cmcd-request");
+
 /// Each hint's URL is relative to the request's URL.
 pub fn hints(request: &Parts) -> Vec<Reference> {
-    let in_query = || {
-        let value = request.uri.query()?.split('&').find_map(|parameter| parameter.strip_prefix("CMCD="))?;
-        percent_decode_str(value).decode_utf8().ok()
-    };
-    let data = headers::text(&request.headers, "cmcd-request").map(Cow::from).or_else(in_query);
+    let data = headers::text(&request.headers, REQUEST).map(Cow::from).or_else(|| in_query(request));
     data.map(|data| parse(&data)).unwrap_or_default()
 }
 
-fn split(text: &str, separator: char) -> impl Iterator<Item = &str> {
+/// Each list of keys that the request has, in its headers and its query.
+pub fn all_in(request: &Parts) -> impl Iterator<Item = Cow<'_, str>> {
+    let in_headers = request.headers.iter().filter(|(name, _)| name.as_str().starts_with("cmcd-"));
+    in_headers.filter_map(|(_, value)| value.to_str().ok()).map(Cow::from).chain(in_query(request))
+}
+
+fn in_query(request: &Parts) -> Option<Cow<'_, str>> {
+    let value = request.uri.query()?.split('&').find_map(|parameter| parameter.strip_prefix("CMCD="))?;
+    percent_decode_str(value).decode_utf8().ok()
+}
+
+pub fn split(text: &str, separator: char) -> impl Iterator<Item = &str> {
     let mut is_quoted = false;
     let parts = text.split(move |character| {
         is_quoted ^= character == '"';

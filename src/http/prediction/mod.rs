@@ -3,7 +3,7 @@
 //!
 //! The predictors themselves are in `crate::prefetch`, and the router's `Prefetcher` moves the bytes.
 
-mod cmcd;
+pub mod cmcd;
 mod learning;
 mod segments;
 

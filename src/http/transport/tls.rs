@@ -3,13 +3,14 @@
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::RwLock;
 use rustls::client::WebPkiServerVerifier;
 use rustls::crypto::CryptoProvider;
 use rustls::crypto::aws_lc_rs::{Ticketer, default_provider};
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::{ClientHello, ParsedCertificate, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
@@ -46,6 +47,30 @@ impl Keys {
                 .map_err(invalid("key"))
         };
         certificates.iter().enumerate().map(load).collect::<Result<_, _>>().map(Self)
+    }
+
+    /// Each certificate's path in the `settings` that it was read by, and its expiry in seconds since 1970.
+    pub fn expiries(&self, settings: &[CertificateSettings]) -> Vec<(String, u64)> {
+        let named = settings.iter().map(|it| it.chain.display().to_string()).zip(&self.0);
+        named.filter_map(|(name, key)| Some((name, expiry_of(key.cert.first()?)?))).collect()
+    }
+}
+
+/// webpki has no accessor for this, but tells it when it finds a certificate expired.
+fn expiry_of(certificate: &CertificateDer) -> Option<u64> {
+    let end_of_time = UnixTime::since_unix_epoch(Duration::from_secs(u64::MAX));
+    let certificate = webpki::EndEntityCert::try_from(certificate).ok()?;
+    match certificate.verify_for_usage(
+        &[],
+        &[],
+        &[],
+        end_of_time,
+        webpki::KeyUsage::server_auth(),
+        None,
+        None,
+    ) {
+        Err(webpki::Error::CertExpired { not_after, .. }) => Some(not_after.as_secs()),
+        _ => None,
     }
 }
 

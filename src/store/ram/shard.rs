@@ -74,6 +74,10 @@ impl Shard {
         self.read.to_back(&key).map(|buffer| &*buffer)
     }
 
+    pub fn contains(&self, key: Key) -> bool {
+        self.read.contains_key(&key) || self.has_unread(key)
+    }
+
     pub fn has_unread(&self, key: Key) -> bool {
         self.unread.contains_key(&key)
     }

@@ -55,6 +55,14 @@ impl Sov {
         own.get(&object.id, |(_, start)| start.clone())
     }
 
+    /// The length of the object's start, or 0. This counts as no use.
+    pub fn bytes_of(&self, object: ObjectId) -> usize {
+        [&self.needed, &self.later]
+            .iter()
+            .find_map(|class| class.peek(&object, |(_, start)| start.len()))
+            .unwrap_or(0)
+    }
+
     /// Copies the start of a whole first batch, or all of the batch if viewers need the whole object at once.
     pub fn insert(&self, object: &Object, first_batch: &[u8]) {
         let sov_priority = object.sov_priority();

@@ -89,6 +89,11 @@ impl Swap {
         })
     }
 
+    /// This counts as no use.
+    pub fn contains(&self, object: ObjectId, batch: BatchNo) -> bool {
+        self.in_shard((object, batch), |shard, key| shard.contains(key))
+    }
+
     /// Whether the batch is here. Whoever asks will want it soon, so it moves away from eviction.
     pub fn refresh(&self, object: ObjectId, batch: BatchNo) -> bool {
         self.in_shard((object, batch), |shard, key| shard.touch(key).is_some() || shard.has_unread(key))

@@ -87,7 +87,7 @@ fn bad_tokens_are_refused_on_a_hit() {
         is_refused_in_every_spelling(&edge, &format!("token={token}"), token);
     }
     assert_eq!(edge.get("/paid/1/a.ts").header("www-authenticate"), "Bearer");
-    assert!(edge.metrics().count("refusals_total token") > bad.len() as u64);
+    assert!(edge.metrics().count("reasons_total bad_token") > bad.len() as u64);
 }
 
 #[test]

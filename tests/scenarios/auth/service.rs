@@ -63,7 +63,7 @@ fn an_answer_is_kept_for_the_same_viewer_and_path_and_without_the_service_nobody
     drop(service);
     let statuses = [("/paid/1/a.ts", "ann"), ("/paid/1/b.ts", "ann"), ("/paid/1/a.ts", "eve")];
     assert_eq!(statuses.map(|(path, who)| status(path, who)), [200, 503, 503]);
-    assert_eq!(edge.metrics().count("refusals_total token_unchecked"), 2);
+    assert_eq!(edge.metrics().count("reasons_total token_unchecked"), 2);
 }
 
 #[test]

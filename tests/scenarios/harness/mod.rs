@@ -10,12 +10,14 @@ mod nginx;
 mod origin;
 pub mod peer;
 mod process;
+mod prometheus;
 pub mod tokens;
 mod video;
 mod viewer;
 
 use std::time::{Duration, Instant};
 
+pub use self::prometheus::{DEPLOY, Prometheus};
 pub use certificates::{certify, connect_with_tls, tls_client};
 pub use edge::{Edge, Metrics};
 pub use haproxy::Haproxy;

@@ -7,7 +7,7 @@ use percent_encoding::percent_decode_str;
 
 use crate::config::AuthSettings;
 use crate::http::checks::reply::Reply;
-use crate::metrics::Refused;
+use crate::metrics::Reason;
 
 /// The token is valid for the request.
 pub struct Grant {
@@ -42,10 +42,10 @@ impl Denial {
             Self::Unchecked => "the token cannot be checked now\n",
             Self::ByService(..) => "the site has refused this request\n",
         };
-        let refusal = |status| Reply::refusal(Refused::Token, status, why);
+        let refusal = |status| Reply::refusal(Reason::BadToken, status, why);
         match (self, kind) {
             (Self::Unchecked, _) => {
-                Reply::refusal(Refused::TokenUnchecked, StatusCode::SERVICE_UNAVAILABLE, why)
+                Reply::refusal(Reason::TokenUnchecked, StatusCode::SERVICE_UNAVAILABLE, why)
                     .with(header::RETRY_AFTER, 1.into())
             }
             (Self::ByService(status, Some(challenge)), _) => {
