@@ -13,7 +13,8 @@ use super::labels::{Label, StatusClass};
 use crate::runtime::PerWorker;
 
 const BUFFER_BUCKETS_SECONDS: [f64; 7] = [0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0];
-const BITRATE_BUCKETS: [f64; 7] = [250e3, 500e3, 1e6, 2e6, 4e6, 8e6, 16e6];
+/// From 250 kb/s to 16 Mb/s.
+const BITRATE_BUCKETS_BYTES: [f64; 7] = [31_250.0, 62_500.0, 125e3, 250e3, 500e3, 1e6, 2e6];
 
 #[derive(Clone, Copy, Default)]
 pub struct RouteCounts<N = u64> {
@@ -76,9 +77,9 @@ impl Routes {
                 &BUFFER_BUCKETS_SECONDS,
             )?,
             bitrate: histograms(
-                "forebay_cmcd_bitrate_bits_per_second",
+                "forebay_cmcd_bitrate_bytes_per_second",
                 "The bit rate of what a player requested (`br`).",
-                &BITRATE_BUCKETS,
+                &BITRATE_BUCKETS_BYTES,
             )?,
         };
         routes.keep(&[]);

@@ -131,6 +131,15 @@ fn players_reports_are_counted_from_queries_and_headers() {
     edge.get_with("/a", &["CMCD-Status: bs"]);
     edge.get("/a");
     let metrics = edge.metrics();
-    let series = ["reports_total", "starvations_total", "buffer_seconds_sum", "bitrate_bits_per_second_sum"];
-    assert_eq!(series.map(|name| metrics.sum(&format!("cmcd_{name} /"))), [3.0, 2.0, 22.8, 4e6]);
+    let series = ["reports_total", "starvations_total", "buffer_seconds_sum", "bitrate_bytes_per_second_sum"];
+    assert_eq!(series.map(|name| metrics.sum(&format!("cmcd_{name} /"))), [3.0, 2.0, 22.8, 500e3]);
+}
+
+#[test]
+fn a_miss_that_admission_keeps_off_the_disk_says_so() {
+    let origin = Origin::of_videos(1000);
+    let link = format!("link = [{{ url = 'http://{}', price = 0 }}]", origin.address);
+    let edge = Edge::start(format!("{}\n{link}\nadmission.policy = 'coa'", Edge::SMALL));
+    edge.play("/a", 1000);
+    assert_eq!(edge.metrics().count("reasons_total not_admitted"), 1);
 }

@@ -26,7 +26,7 @@ pub fn count_report(request: &Parts, route: &RouteMetrics) {
         route.buffer_seconds.observe(milliseconds as f64 / 1000.0);
     }
     if let Some(kilobits) = report.kilobits_per_second {
-        route.bitrate.observe(kilobits as f64 * 1000.0);
+        route.bitrate.observe(kilobits as f64 * 1000.0 / 8.0);
     }
 }
 
