@@ -12,6 +12,7 @@ mod catalog;
 mod content_store;
 pub mod disk;
 mod disks;
+mod file_system;
 #[cfg(test)]
 pub mod fixture;
 mod open;

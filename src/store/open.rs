@@ -9,6 +9,7 @@ use super::disk::format::superblock::Superblock;
 use super::disk::{
     Access, Device, Engine, INDEX_BYTES_PER_ENTRY, Limits, OpenError, Problem, StoreFile, Volume,
 };
+use super::file_system;
 use super::ram_budget::RamBudget;
 use crate::config::units::rounded_size;
 use crate::config::{DiskSettings, Invalid, Settings};
@@ -76,7 +77,12 @@ fn warn_of_a_small_index(settings: &Settings, budget: &RamBudget, all_bytes: u64
 
 /// How the RAM would be divided, or why the store would not open. Changes nothing.
 pub fn plan(settings: &Settings) -> Result<RamBudget, StartError> {
-    let sizes = planned_sizes(settings)?.into_iter().flatten();
+    let sizes = planned_sizes(settings)?;
+    let stores = settings.disks.iter().zip(&sizes).filter_map(|(disk, &size)| Some((&*disk.path, size?)));
+    for warning in file_system::warnings(stores) {
+        tracing::warn!("{warning}");
+    }
+    let sizes = sizes.into_iter().flatten();
     let budget = divide_ram(settings, sizes.clone())?;
     warn_of_a_small_index(settings, &budget, sizes.sum());
     Ok(budget)

@@ -92,6 +92,24 @@ fn disks_that_fail_under_load_are_taken_out_one_by_one_and_no_viewer_notices() {
 }
 
 #[test]
+fn check_warns_of_stores_that_fit_their_file_system_only_one_at_a_time() {
+    let directory = scratch();
+    let space = rustix::fs::statvfs(directory.path()).unwrap();
+    let size_mib = space.f_bavail * space.f_frsize / MIB * 2 / 3;
+    let warnings_for = |paths: &[&str]| {
+        let disk = |path| format!("[[disk]]\npath = '{path}'\nsize = '{size_mib}MiB'\n");
+        std::fs::write(directory.path().join("a.toml"), paths.iter().map(disk).collect::<String>()).unwrap();
+        let output = forebay("check --quiet --config a.toml").current_dir(&directory).output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        String::from_utf8(output.stderr).unwrap()
+    };
+    assert!(!warnings_for(&["one"]).contains("would not fit"));
+    let warnings = warnings_for(&["one", "new/two"]);
+    assert!(warnings.contains("the stores one and new/two would not fit"), "{warnings}");
+    assert_eq!(directory.path().read_dir().unwrap().count(), 1);
+}
+
+#[test]
 fn a_file_system_that_fills_up_leaves_viewers_served_without_storing() {
     let origin = Origin::of_videos(LENGTH);
     let settings = format!("{}\nio.engine = 'pread'", Edge::SMALL);
