@@ -112,8 +112,10 @@ spec:
             preStop:
               sleep: {seconds: 10}
           resources:
-            requests: {cpu: "2", memory: 5Gi}
-            limits: {memory: 6Gi}
+            # `forebay check` prints a bound of 5312 MiB for the settings above. The rest is for the kernel's socket
+            # buffers, and is enough for 10,000 slow viewers. A pod that uses more than its request may be evicted.
+            requests: {cpu: "2", memory: 7Gi}
+            limits: {memory: 7Gi}
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

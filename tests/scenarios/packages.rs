@@ -53,6 +53,30 @@ fn the_package_has_its_parts_and_serves_as_a_user_without_privileges() {
 }
 
 #[test]
+fn the_pod_is_given_more_memory_than_its_settings_may_take() {
+    let manifest = std::fs::read_to_string(format!("{TOP}/deploy/kubernetes/forebay.yaml")).unwrap();
+    let number_after = |text: &str, words: &str| -> u64 {
+        text.split_once(words)
+            .unwrap()
+            .1
+            .split(|it: char| !it.is_ascii_digit())
+            .next()
+            .unwrap()
+            .parse()
+            .unwrap()
+    };
+    let ram_gib = number_after(&manifest, "[ram]\n    size = \"");
+    let report = output_of(&mut forebay(&format!("check --ram {ram_gib}GiB --workers 64"))).unwrap();
+    let sockets_mib = 10_000 * 160 * KIB / MIB;
+    for key in ["requests: {cpu: \"2\", memory: ", "limits: {memory: "] {
+        assert!(
+            number_after(&manifest, key) << 10 >= number_after(&report, "at most ") + sockets_mib,
+            "{key}"
+        );
+    }
+}
+
+#[test]
 fn every_sample_passes_the_check() {
     let read = |file: &Path| std::fs::read_to_string(Path::new(TOP).join(file)).unwrap();
     let files = |directory: &str| {
