@@ -11,6 +11,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::response::{Refusal, bad_request, json_response, ok_response};
 use super::summary::{History, Summary};
+use super::upgrade::{self, UpgradeRequest};
 use super::{guard, inspect, purge, push, status, tail};
 use crate::config::text;
 use crate::http::{Body, CurrentServer, Handler, Peer, RequestBody, text_response};
@@ -31,6 +32,7 @@ GET  /top      the last minute by route, link and title
 POST /purge    with url=URL, prefix=URL, tag=TAG or all=true, and soft=true
 POST /push     with a URL on each line, and ?rate=100Mbps&refresh=true
 POST /reload   reads the settings again
+POST /upgrade  hands over to a new process
 "
 );
 
@@ -54,6 +56,7 @@ pub struct ReloadReport {
 pub struct Admin {
     server: Arc<CurrentServer>,
     reloads: mpsc::Sender<ReloadRequest>,
+    upgrades: mpsc::Sender<UpgradeRequest>,
     forwarder: Option<Arc<Forwarder>>,
     history: History,
     is_stopping: AtomicBool,
@@ -63,7 +66,7 @@ impl Handler for Admin {
     type Body = Body;
 
     async fn respond(&self, request: Request<RequestBody>, peer: Peer) -> Response<Body> {
-        let command = ["purge", "push", "reload"]
+        let command = ["purge", "push", "reload", "upgrade"]
             .into_iter()
             .find(|&it| request.uri().path().strip_prefix('/') == Some(it));
         match (command, request.method()) {
@@ -89,10 +92,11 @@ impl Admin {
     pub fn new(
         server: Arc<CurrentServer>,
         reloads: mpsc::Sender<ReloadRequest>,
+        upgrades: mpsc::Sender<UpgradeRequest>,
         forwarder: Option<Arc<Forwarder>>,
     ) -> Arc<Self> {
         let history = History::new(&server.get());
-        let admin = Arc::new(Self { server, reloads, forwarder, history, is_stopping: false.into() });
+        let admin = Arc::new(Self { server, reloads, upgrades, forwarder, history, is_stopping: false.into() });
         tokio::spawn(Self::keep_history(Arc::downgrade(&admin)));
         admin
     }
@@ -164,6 +168,7 @@ impl Admin {
         match request.uri.path() {
             "/purge" => purge::run(&server, &format!("{query}&{}", body.trim()), client).await,
             "/reload" => self.reload(client).await,
+            "/upgrade" => upgrade::run(&self.upgrades, client).await,
             _ => push::start(server, query, &body, client),
         }
     }

@@ -11,7 +11,9 @@ mod response;
 mod status;
 mod summary;
 mod tail;
+mod upgrade;
 
 pub use handler::{Admin, MAX_BODY_BYTES, ReloadReport, ReloadRequest};
 pub use push::Event;
 pub use summary::{Summary, TitleRow};
+pub use upgrade::{UpgradeReport, UpgradeRequest};

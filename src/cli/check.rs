@@ -23,7 +23,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     daemon::check_files(&loaded)?;
     let budget = store::plan(&loaded.settings).map_err(|error| daemon::explain(&loaded, error))?;
     let bound = MemoryBound::of(&loaded.settings);
-    daemon::warn_if_above_the_limit(&bound);
+    daemon::warn_if_above_the_limit(&bound, 0);
     if args.quiet {
         return Ok(());
     }

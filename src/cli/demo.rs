@@ -95,7 +95,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
 async fn play(args: &Args, stop: Stop) -> anyhow::Result<Vec<Phase>> {
     let print = |text: String| if args.json { Ok(()) } else { process::print(text) };
     let listeners = Listeners::bind(&[ANY_PORT.parse().map_err(anyhow::Error::msg)?])?;
-    let daemon = start_router(args, format!("http://{}", listeners.addresses[0]))?;
+    let daemon = start_router(args, format!("http://{}", listeners.addresses[0])).await?;
     let server: HttpUrl =
         format!("http://{}", daemon.viewers.addresses[0]).parse().map_err(anyhow::Error::msg)?;
     print(format!(
@@ -114,6 +114,7 @@ async fn play(args: &Args, stop: Stop) -> anyhow::Result<Vec<Phase>> {
         stop: std::future::pending(),
         stop_now: std::future::pending(),
         reload: None,
+        upgrade: None,
     }));
 
     let mut phases = Vec::new();
@@ -157,7 +158,7 @@ async fn play(args: &Args, stop: Stop) -> anyhow::Result<Vec<Phase>> {
 }
 
 /// The store's file has no name once it is open, so it goes with the process, however that ends.
-fn start_router(args: &Args, origin: String) -> anyhow::Result<Daemon> {
+async fn start_router(args: &Args, origin: String) -> anyhow::Result<Daemon> {
     let has_var_tmp = rustix::fs::access("/var/tmp", rustix::fs::Access::WRITE_OK).is_ok();
     let default = if has_var_tmp && std::env::var_os("TMPDIR").is_none() {
         "/var/tmp".into()
@@ -178,7 +179,7 @@ fn start_router(args: &Args, origin: String) -> anyhow::Result<Daemon> {
         ram: Some(exact_size(RAM_BYTES)),
         ..Flags::default()
     };
-    Daemon::start(&flags, &config::load(&flags, [])?)
+    Daemon::start(&flags, &config::load(&flags, [])?, None).await
 }
 
 impl Transferred {

@@ -22,6 +22,7 @@ mod terminal;
 mod token;
 mod top;
 mod trace;
+mod upgrade;
 
 use std::process::ExitCode;
 
@@ -59,6 +60,8 @@ enum Command {
     Push(push::Args),
     /// Have a running router read its settings again
     Reload(reload::Args),
+    /// Have a running router hand over to a new process, without dropping a viewer
+    Upgrade(upgrade::Args),
     /// Make a token for a route that needs one
     Token(token::Args),
     /// Simulate admission policies, and what they would save
@@ -89,6 +92,7 @@ pub fn main() -> ExitCode {
         Command::Purge(args) => purge::run(&args),
         Command::Push(args) => push::run(&args),
         Command::Reload(args) => reload::run(&args),
+        Command::Upgrade(args) => upgrade::run(args),
         Command::Generate(command) => generate::run(&command, Cli::command()),
         Command::Token(args) => token::run(&args),
         Command::Sim(args) => sim::run(&args),

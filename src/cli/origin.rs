@@ -80,7 +80,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
             tracing::info!("serving {} videos of {size} on http://{address}/videos/0 and up", args.catalog);
         }
         let origin = Origin::new(catalog);
-        let peers = ndn::Listeners::bind(&args.ndn.ndn_listen)?;
+        let peers = ndn::Listeners::bind(&args.ndn.ndn_listen, &mut Default::default())?;
         let producer = Producer::new(origin.clone(), &args.ndn.prefix, args.ndn.packet_size)
             .map_err(anyhow::Error::msg)?;
         for address in &peers.addresses {

@@ -31,6 +31,9 @@ pub struct Remote {
     /// The router's admin.token; FOREBAY_ADMIN_TOKEN keeps it out of the process list
     #[arg(long)]
     token: Option<String>,
+    /// How long the router may take to begin its answer.
+    #[arg(skip = TIMEOUT)]
+    pub timeout: Duration,
 }
 
 /// The lines of a successful response.
@@ -93,7 +96,7 @@ impl Remote {
         let request =
             request.body(Full::new(Bytes::from(body))).context("the token is not one line of text")?;
         let sending = Client::builder(TokioExecutor::new()).build_http().request(request);
-        let response = tokio::time::timeout(TIMEOUT, sending)
+        let response = tokio::time::timeout(self.timeout, sending)
             .await
             .with_context(|| format!("{address} does not answer"))?;
         let response = response.map_err(|error| {

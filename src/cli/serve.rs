@@ -4,21 +4,33 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use crate::config::{Flags, MemoryBound, Settings};
 use crate::daemon::workers;
-use crate::daemon::{self, Daemon, Signals, warn_if_above_the_limit};
+use crate::daemon::{self, Daemon, OldProcess, Signals, warn_if_above_the_limit};
 use crate::http::descriptors;
 
 /// If the limit on descriptors allows fewer viewers than this, a warning is logged even with default settings.
 const ENOUGH_VIEWERS: u64 = 10_000;
 
 pub fn run(flags: &Flags) -> anyhow::Result<()> {
+    let old = OldProcess::find()?;
+    let outcome = serve(flags, old.as_ref());
+    if let (Err(error), Some(old)) = (&outcome, old) {
+        old.report_failure(error);
+    }
+    outcome
+}
+
+fn serve(flags: &Flags, old: Option<&OldProcess>) -> anyhow::Result<()> {
     let loaded = daemon::load_settings(flags)?;
     let settings = &loaded.settings;
-    warn_if_above_the_limit(&MemoryBound::of(settings));
+    if old.is_none() {
+        warn_if_above_the_limit(&MemoryBound::of(settings), 0);
+    }
     // The workers are threads of their own. These write to the disks, and run the admin listener.
     let threads = settings.disks.len().clamp(1, settings.workers.0.0);
     workers::run(Some(threads), async |stop| {
         let reload = Some(signal(SignalKind::hangup())?);
-        let daemon = Daemon::start(flags, &loaded)?;
+        let upgrade = Some(signal(SignalKind::user_defined2())?);
+        let daemon = Daemon::start(flags, &loaded, old).await?;
         if settings.links.is_empty() && !settings.ndn.is_on() {
             tracing::warn!("there is no origin, so every request gets 404; give --origin URL, or a [[link]]");
         }
@@ -50,7 +62,7 @@ pub fn run(flags: &Flags) -> anyhow::Result<()> {
                 "serving metrics on http://{address}/metrics, and the status page on http://{address}/"
             );
         }
-        daemon.run(Signals { stop_now: workers::stop_again(stop.clone()), stop, reload }).await;
+        daemon.run(Signals { stop_now: workers::stop_again(stop.clone()), stop, reload, upgrade }).await;
         tracing::info!("stopped");
         Ok(())
     })

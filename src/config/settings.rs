@@ -100,6 +100,7 @@ pub struct HttpSettings {
     pub idle_timeout: Wait,
     pub send_timeout: Wait,
     pub drain_timeout: Wait,
+    pub upgrade_drain_timeout: Wait,
     #[serde(deserialize_with = "one_or_many")]
     pub trusted_proxies: Vec<Network>,
     pub proxy_protocol: Switch,
@@ -108,7 +109,8 @@ pub struct HttpSettings {
 impl HttpSettings {
     /// Settings for a listener whose clients need not delay a shutdown.
     pub fn without_drain() -> Self {
-        Self { drain_timeout: Wait::seconds::<1>(), ..Self::default() }
+        let wait = Wait::seconds::<1>();
+        Self { drain_timeout: wait, upgrade_drain_timeout: wait, ..Self::default() }
     }
 }
 
@@ -120,6 +122,7 @@ impl Default for HttpSettings {
             idle_timeout: Wait::seconds::<60>(),
             send_timeout: Wait::seconds::<120>(),
             drain_timeout: Wait::seconds::<20>(),
+            upgrade_drain_timeout: Wait::seconds::<1800>(),
             trusted_proxies: Vec::new(),
             proxy_protocol: Switch(false),
         }

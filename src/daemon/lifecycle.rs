@@ -1,4 +1,4 @@
-//! Starts, runs and stops a router.
+//! Starts, runs and stops one process of a router.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -8,15 +8,17 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 use futures_util::FutureExt;
 use futures_util::future::OptionFuture;
-use tokio::sync::mpsc;
+use tokio::sync::{SetOnce, mpsc};
 use tokio::time::timeout;
 
+use super::control::{self, Requests};
 use super::reload::Reloader;
 use super::settings::{Prepared, explain, metrics_for};
 use super::systemd;
+use super::upgrade::{Inheritance, OldProcess, Upgrader};
 use crate::admin::Admin;
 use crate::config::{Flags, HttpSettings, Invalid, Loaded, MemoryBound};
-use crate::http::{AccessLog, Cluster, Listeners, OriginClients, Server, tls};
+use crate::http::{AccessLog, Bindings, Cluster, Listeners, OriginClients, Server, tls};
 use crate::metrics::Metrics;
 use crate::ndn::{self, Forwarder};
 use crate::router::Router;
@@ -27,6 +29,9 @@ use crate::store;
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long a stop waits for the access log to write its last lines.
 const LOG_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// The most reloads, and the most upgrades, that wait for their turn in the queue.
+const MAX_WAITING_COMMANDS: usize = 16;
 
 async fn sample_rates(metrics: Arc<Metrics>, interval: Duration) {
     loop {
@@ -44,6 +49,8 @@ pub struct Signals<Stop> {
     /// Stops without waiting for open connections.
     pub stop_now: Stop,
     pub reload: Option<tokio::signal::unix::Signal>,
+    /// Without this, the admin listener cannot ask for an upgrade either.
+    pub upgrade: Option<tokio::signal::unix::Signal>,
 }
 
 pub struct Daemon {
@@ -53,30 +60,41 @@ pub struct Daemon {
     pub admin: Listeners,
     pub ndn: ndn::Listeners,
     pub(super) reloader: Reloader,
+    upgrader: Upgrader,
+    /// Whether an upgrade has started this process.
+    is_upgrade: bool,
     workers: Workers,
     log_writer: Option<JoinHandle<()>>,
 }
 
 impl Daemon {
     /// Binds the listeners and opens the store. `flags` are kept, so that a reload can read the settings again.
-    pub fn start(flags: &Flags, loaded: &Loaded) -> anyhow::Result<Self> {
+    ///
+    /// With an `old` process, this takes both over from it, and returns once that process has handed over.
+    pub async fn start(flags: &Flags, loaded: &Loaded, old: Option<&OldProcess>) -> anyhow::Result<Self> {
         let settings = &loaded.settings;
+        let bound = MemoryBound::of(settings);
+        let Inheritance { mut sockets, processes } = match old {
+            Some(old) => old.inherit(&bound).await?,
+            None => Inheritance::default(),
+        };
         let locate = |key: &str, problem: String| loaded.locate(Invalid::new(key, problem));
         let workers = Workers::start(settings.workers.0.0).context("cannot start the worker threads")?;
-        let bind = |key, addresses| {
-            Listeners::bind_for_viewers(addresses, &workers).map_err(|error| locate(key, error.to_string()))
+        let mut bind = |key, addresses, workers: &Workers| {
+            Bindings::new(key, addresses, workers, &mut sockets)
+                .map_err(|error| locate(key, error.to_string()))
         };
         let mut viewers =
-            bind("http.listen", &settings.http.listen)?.with_proxy_header(settings.http.proxy_protocol.0);
+            bind("http.listen", &settings.http.listen, &workers)?.for_viewers(settings.http.proxy_protocol.0);
         let secure =
-            bind("tls.listen", &settings.tls.listen)?.with_proxy_header(settings.tls.proxy_protocol.0);
-        let admin = Listeners::bind(&settings.admin.listen)
-            .map_err(|error| locate("admin.listen", error.to_string()))?;
-        let ndn = ndn::Listeners::bind(&settings.ndn.listen)
+            bind("tls.listen", &settings.tls.listen, &workers)?.for_viewers(settings.tls.proxy_protocol.0);
+        let admin = bind("admin.listen", &settings.admin.listen, &Workers::current())?;
+        let ndn = ndn::Listeners::bind(&settings.ndn.listen, &mut sockets)
             .map_err(|error| locate("ndn.listen", error.to_string()))?;
+        drop(sockets);
         let tls_addresses = secure.addresses.clone();
         let metrics = metrics_for(settings)?;
-        let connection_bytes = MemoryBound::of(settings).connection_bytes;
+        let connection_bytes = bound.connection_bytes;
         memory::set_limit(connection_bytes as usize);
         metrics.connection_memory_limit_bytes.set(connection_bytes as i64);
         let prepared = Prepared::new(loaded, &metrics, None)?;
@@ -88,10 +106,17 @@ impl Daemon {
         });
         let (log, log_writer) = log.transpose()?.unzip();
         // The store comes last, so that no other mistake leaves a new file behind.
-        let store = store::open(settings, metrics.clone()).map_err(|error| explain(loaded, error))?;
+        let store = match old {
+            Some(old) => store::open_paused(settings, metrics.clone(), old.take_stores()?),
+            None => store::open(settings, metrics.clone()),
+        };
+        let store = store.map_err(|error| explain(loaded, error))?;
+        if let Some(processes) = &processes {
+            processes.attach(&store);
+        }
 
         let cluster = Cluster::new(settings, metrics.clone(), None);
-        let router = Router::new(settings, store, metrics);
+        let router = Router::new(settings, store.clone(), metrics);
         let origin_clients = OriginClients { links: prepared.origin_clients, cluster };
         let server = Server::new(settings, router.clone(), origin_clients, prepared.checks, log, None);
         router.metrics.process.set_certificates(&prepared.keys.expiries(&settings.certificates));
@@ -100,47 +125,124 @@ impl Daemon {
             .ndn
             .is_on()
             .then(|| Forwarder::new(settings, router.clone(), ndn::Gateway::new(server.clone())));
-        let reloader = Reloader::new(flags.clone(), server, certificates, forwarder);
-        Ok(Self { router, viewers, tls_addresses, admin, ndn, reloader, workers, log_writer })
+        let reloader = Reloader::new(flags.clone(), server, certificates, forwarder.clone());
+
+        // The old process answers until the stores are loaded here, so that their content goes on hitting.
+        if old.is_some() {
+            store.loaded().await;
+        }
+        let (viewers, admin) = (viewers.listen()?, admin.listen()?);
+        let listening = [&viewers.listening[..], &admin.listening, &ndn.listening].concat();
+        let upgrader = Upgrader::new(listening, store.clone(), forwarder, bound.total_bytes(), processes);
+        if let Some(old) = old {
+            old.take_over()?;
+            store.resume_writes();
+        }
+        let is_upgrade = old.is_some();
+        Ok(Self {
+            router,
+            viewers,
+            tls_addresses,
+            admin,
+            ndn,
+            reloader,
+            upgrader,
+            is_upgrade,
+            workers,
+            log_writer,
+        })
     }
 
-    /// Serves until it is stopped, and then leaves the store so that a restart finds all of it.
+    /// Serves until it is stopped, and then leaves the store so that a restart finds all of it. After an upgrade, it
+    /// serves until its last connection has ended.
     pub async fn run(self, signals: Signals<impl Future<Output = ()> + Clone>) {
-        let Self { router, viewers, admin, ndn, reloader, workers, log_writer, .. } = self;
+        let Self {
+            router, viewers, admin, ndn, reloader, mut upgrader, is_upgrade, workers, log_writer, ..
+        } = self;
         let current = reloader.current.clone();
         let forwarder = reloader.forwarder.clone();
-        let (reloads, requests) = mpsc::channel(16);
+        let (reload_sender, reloads) = mpsc::channel(MAX_WAITING_COMMANDS);
+        let (upgrade_sender, upgrades) = mpsc::channel(MAX_WAITING_COMMANDS);
+        let reloads = Requests { signal: signals.reload, admin: reloads };
+        let upgrades = Requests { signal: signals.upgrade, admin: upgrades };
         let server = current.get();
         let limits = server.settings.http.clone();
         tokio::spawn(sample_rates(router.metrics.clone(), server.settings.bill.interval.0));
         tokio::spawn(server.learn_stored_manifests());
-        let commands = Admin::new(current.clone(), reloads, forwarder.clone());
+        let commands = Admin::new(current.clone(), reload_sender, upgrade_sender, forwarder.clone());
+        let connections = &router.metrics.connections;
 
+        let (handed_over, stopping) = (SetOnce::new(), SetOnce::new());
         let drained = async {
+            let open = Some(connections.clone());
             tokio::select! {
-                () = viewers.serve(limits, Some(router.metrics.connections.clone()), current, signals.stop.clone()) => {}
+                () = viewers.serve_until(limits, open, current, until(&handed_over), until(&stopping)) => {}
                 () = signals.stop_now => {}
             }
         }
         .shared();
         let manage = async {
-            let announce = router.store.loaded().map(|()| systemd::ready());
-            tokio::select! {
-                _ = async { tokio::join!(announce, reloader.run(signals.reload, requests)) } => {}
-                () = signals.stop.clone() => {}
+            let announce = async {
+                router.store.loaded().await;
+                if !is_upgrade {
+                    systemd::ready();
+                }
+            };
+            let control = control::run(reloader, &mut upgrader, reloads, upgrades);
+            let report_upgrade = tokio::select! {
+                ((), report) = async { tokio::join!(announce, control) } => Some(report),
+                () = signals.stop.clone() => None,
+            };
+            if let (Some(report_upgrade), Some(processes)) = (report_upgrade, &upgrader.processes) {
+                let _ = handed_over.set(());
+                // The listeners are polled first, so they stop accepting before this goes on.
+                tokio::task::yield_now().await;
+                report_upgrade();
+                tokio::select! {
+                    () = drained.clone() => return,
+                    () = signals.stop.clone() => {}
+                    // A router that is started afresh could not reach this process with its purges.
+                    Ok(()) = processes.newest_has_stopped() => tracing::info!("the new process has stopped"),
+                }
+            } else {
+                if let Some(processes) = &upgrader.processes {
+                    processes.stop_being_the_newest();
+                }
+                commands.note_stopping();
+                systemd::stopping();
             }
-            tracing::info!("stopping; connections still open: {}", router.metrics.connections.get());
-            commands.note_stopping();
-            systemd::stopping();
+            tracing::info!("stopping; connections still open: {}", connections.get());
+            let _ = stopping.set(());
+        };
+        let faces_close = async {
+            tokio::select! {
+                () = until(&handed_over) => {}
+                () = drained.clone() => {}
+            }
+        };
+        // After an upgrade, the admin listener's own connections decide when it ends.
+        let admin_stops = async {
+            drained.clone().await;
+            if handed_over.initialized() {
+                std::future::pending().await
+            }
         };
         tokio::join!(
-            manage,
+            biased;
+            drained.clone(),
             OptionFuture::from(forwarder.clone().map(|forwarder| forwarder.run(
                 ndn,
                 workers.clone(),
-                drained.clone()
+                faces_close
             ))),
-            admin.serve(HttpSettings::without_drain(), None, commands.clone(), drained.clone()),
+            admin.serve_until(
+                HttpSettings::without_drain(),
+                None,
+                commands.clone(),
+                until(&handed_over),
+                admin_stops
+            ),
+            manage,
         );
 
         let close = async {
@@ -149,9 +251,13 @@ impl Daemon {
             }
             router.store.close().await;
         };
-        if timeout(FLUSH_TIMEOUT, close).await.is_err() {
+        if !handed_over.initialized() && timeout(FLUSH_TIMEOUT, close).await.is_err() {
             tracing::error!("a disk did not finish its writes; the newest content may be fetched again");
         }
         let _ = timeout(LOG_TIMEOUT, tokio::task::spawn_blocking(|| log_writer.map(JoinHandle::join))).await;
     }
+}
+
+async fn until(event: &SetOnce<()>) {
+    event.wait().await;
 }

@@ -6,14 +6,17 @@ use std::path::Path;
 use crate::config::MemoryBound;
 use crate::config::units::rounded_size;
 
-pub fn warn_if_above_the_limit(bound: &MemoryBound) {
+/// `old_bytes` is the sum of the bounds of the processes that an upgrade replaces.
+pub fn warn_if_above_the_limit(bound: &MemoryBound, old_bytes: u64) {
     let root = Path::new("/");
     let limits = [(machine_bytes(root), "the machine has"), (cgroup_bytes(root), "its cgroup allows")];
     let lowest = limits.into_iter().filter_map(|(bytes, whose)| Some((bytes?, whose))).min();
-    if let Some((bytes, whose)) = lowest.filter(|&(bytes, _)| bytes < bound.total_bytes()) {
-        let [needed, limit] = [bound.total_bytes(), bytes].map(rounded_size);
+    let needed_bytes = bound.total_bytes().saturating_add(old_bytes);
+    if let Some((bytes, whose)) = lowest.filter(|&(bytes, _)| bytes < needed_bytes) {
+        let [needed, limit] = [needed_bytes, bytes].map(rounded_size);
+        let when = if old_bytes > 0 { " until its old processes end" } else { "" };
         tracing::warn!(
-            "forebay may take {needed} of memory, but {whose} {limit}; lower ram.size or ram.connections"
+            "forebay may take {needed} of memory{when}, but {whose} {limit}; lower ram.size or ram.connections"
         );
     }
 }

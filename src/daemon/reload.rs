@@ -6,13 +6,10 @@
 use std::sync::Arc;
 
 use anyhow::anyhow;
-use futures_util::future::OptionFuture;
-use tokio::signal::unix::Signal;
-use tokio::sync::mpsc;
 use tokio::task::{JoinSet, spawn_blocking};
 
 use super::settings::{Prepared, load_settings};
-use crate::admin::{ReloadReport, ReloadRequest};
+use crate::admin::ReloadReport;
 use crate::config::{Flags, LinkSettings};
 use crate::http::{Cluster, CurrentServer, OriginClients, Server, tls};
 use crate::metrics::Reloaded;
@@ -67,7 +64,7 @@ impl Reloader {
         certificates: Arc<tls::Certificates>,
         forwarder: Option<Arc<Forwarder>>,
     ) -> Self {
-        let mut reloader = Self {
+        let reloader = Self {
             forwarder,
             flags,
             current: CurrentServer::new(&server),
@@ -75,44 +72,34 @@ impl Reloader {
             member_monitor: JoinSet::new(),
         };
         reloader.start_links();
-        reloader.monitor_members();
         reloader.remove_stale_metrics();
         reloader
     }
 
-    /// Carries out a reload for each SIGHUP and each request, one at a time.
-    pub async fn run(mut self, mut hangups: Option<Signal>, mut requests: mpsc::Receiver<ReloadRequest>) {
+    /// Call this once the listeners are served: a router finds itself among its members by asking them.
+    pub fn start(&mut self) {
+        self.monitor_members();
+    }
+
+    /// Logs and counts the outcome.
+    pub async fn reload_and_report(&mut self) -> Result<ReloadReport, String> {
         let metrics = self.current.get().router.metrics.clone();
-        loop {
-            let requester = tokio::select! {
-                Some(Some(())) = OptionFuture::from(hangups.as_mut().map(Signal::recv)) => None,
-                Some(requester) = requests.recv() => Some(requester),
-                else => return,
-            };
-            match &requester {
-                Some(request) => tracing::info!("reload requested by {}", request.client),
-                None => tracing::info!("reload requested by SIGHUP"),
-            }
-            let outcome = self.reload().await.map_err(|error| format!("{error:#}"));
-            self.remove_stale_metrics();
-            match outcome.as_ref().map(|report| &report.needs_restart) {
-                Ok(needs_restart) if needs_restart.is_empty() => tracing::info!("the settings are reloaded"),
-                Ok(needs_restart) => tracing::warn!(
-                    "the settings are reloaded, but these need a restart: {}",
-                    needs_restart.join(", ")
-                ),
-                Err(why) => tracing::error!("the old settings stay in force: {why}"),
-            }
-            if let Ok(ReloadReport { needs_restart, .. }) = &outcome {
-                metrics.process.settings_awaiting_restart.set(needs_restart.len() as i64);
-            }
-            metrics.process.last_reload_failed.set(outcome.is_err().into());
-            metrics.process.reloads[if outcome.is_ok() { Reloaded::Applied } else { Reloaded::Refused }]
-                .inc();
-            if let Some(requester) = requester {
-                let _ = requester.outcome.send(outcome);
-            }
+        let outcome = self.reload().await.map_err(|error| format!("{error:#}"));
+        self.remove_stale_metrics();
+        match outcome.as_ref().map(|report| &report.needs_restart) {
+            Ok(needs_restart) if needs_restart.is_empty() => tracing::info!("the settings are reloaded"),
+            Ok(needs_restart) => tracing::warn!(
+                "the settings are reloaded, but these need a restart: {}",
+                needs_restart.join(", ")
+            ),
+            Err(why) => tracing::error!("the old settings stay in force: {why}"),
         }
+        if let Ok(ReloadReport { needs_restart, .. }) = &outcome {
+            metrics.process.settings_awaiting_restart.set(needs_restart.len() as i64);
+        }
+        metrics.process.last_reload_failed.set(outcome.is_err().into());
+        metrics.process.reloads[if outcome.is_ok() { Reloaded::Applied } else { Reloaded::Refused }].inc();
+        outcome
     }
 
     async fn reload(&mut self) -> anyhow::Result<ReloadReport> {
@@ -189,7 +176,7 @@ mod tests {
             ..Flags::default()
         };
         set_policy("lce");
-        let mut daemon = Daemon::start(&flags, &load_settings(&flags).unwrap()).unwrap();
+        let mut daemon = Daemon::start(&flags, &load_settings(&flags).unwrap(), None).await.unwrap();
         assert!(!daemon.router.store.has_policy_that_evicts());
         set_policy("value");
         let (mut reload, began) = (pin!(daemon.reloader.reload()), Instant::now());

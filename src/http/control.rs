@@ -62,7 +62,7 @@ async fn purge(store: &Arc<Store>, body: RequestBody, member: IpAddr) -> bool {
         return store.purge(&purge).await.is_ok();
     }
     for name in &purge.names {
-        store.invalidate(name);
+        store.invalidate(name).await;
     }
     true
 }

@@ -65,7 +65,7 @@ impl Pass<'_> {
         if !self.request.head.method.is_safe() && response.status() < StatusCode::BAD_REQUEST {
             let changed = self.changed_names(response.headers(), routes);
             for name in &changed {
-                self.router.store.invalidate(name);
+                self.router.store.invalidate(name).await;
             }
             if let Some(cluster) = &self.request.origin_clients.cluster {
                 cluster.invalidate(self.request, &changed).await;

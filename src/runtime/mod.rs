@@ -9,6 +9,7 @@ mod per_worker;
 mod random;
 #[cfg(test)]
 pub mod simulated;
+mod sockets;
 mod token_bucket;
 mod workers;
 
@@ -17,5 +18,6 @@ pub use clock::{Timestamp, micros_since_epoch};
 pub use log_limit::LogLimit;
 pub use per_worker::{LocalArc, Padded, PerWorker, become_worker, set_worker_count};
 pub use random::{random, random_in};
+pub use sockets::{InheritedSockets, ListeningSocket};
 pub use token_bucket::TokenBucket;
 pub use workers::{BLOCKING_KEEP_ALIVE, Workers};

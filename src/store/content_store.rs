@@ -1,7 +1,7 @@
 //! [`Store`], the interface that the rest of the program uses. Its parts do the work.
 
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
@@ -11,10 +11,11 @@ use super::admission::AdmissionControl;
 use super::bans::Bans;
 use super::buffer::{Buffer, BufferMut};
 use super::catalog::Catalog;
-use super::disk::{Disk, NoBuffer, Volume};
+use super::disk::{Disk, NoBuffer, OpenError, Volume};
 use super::disks::{DiskExtent, Disks, Loaded};
+use super::handover::{OtherProcesses, Paused};
 use super::placement::Placement;
-use super::purge::{NotDurable, Purged, Purger};
+use super::purge::{PurgeError, Purged, Purger};
 use super::ram::{BatchState, ObjectTable, Sov, Swap};
 use super::ram_budget::RamBudget;
 use super::versions::Versions;
@@ -32,6 +33,9 @@ pub struct Store {
     pub(super) admission: AdmissionControl,
     versions: Versions,
     purger: Purger,
+    /// Each purge holds this for reading, and a handover for writing.
+    purges: Arc<tokio::sync::RwLock<()>>,
+    other_processes: OnceLock<Arc<dyn OtherProcesses>>,
     warm_restart: Arc<WarmRestart>,
     sequence: Arc<Sequence>,
     metrics: Arc<Metrics>,
@@ -82,6 +86,8 @@ impl Store {
                 uncounted_hits: Default::default(),
                 decisions: metrics.admissions.clone(),
             },
+            purges: Arc::default(),
+            other_processes: OnceLock::new(),
             geometry,
             swap,
             disks,
@@ -117,6 +123,21 @@ impl Store {
         self.warm_restart.save_snapshots(None).await;
         self.disks.save_bans().await;
         self.flush().await;
+    }
+
+    /// Waits for the purges under way, and stops writing, so that a new process can load the SSDs.
+    pub async fn pause(self: &Arc<Self>) -> Result<Paused, OpenError> {
+        self.loaded().await;
+        let purges = self.purges.clone().write_owned().await;
+        self.warm_restart.save_snapshots(None).await;
+        for disk in self.disks.iter() {
+            disk.save_bans_soon();
+        }
+        Paused::new(self.disks.clone(), purges).await
+    }
+
+    pub fn resume_writes(&self) {
+        self.disks.resume_writes();
     }
 
     /// Brings the store's gauges up to date.
@@ -350,14 +371,37 @@ impl Store {
 
 // Purges.
 impl Store {
-    /// Drops `name` and its variants at once. The SSDs whose index has it record that within their next sync.
-    pub fn invalidate(&self, name: &Name) {
+    /// Only the first call has an effect.
+    pub fn share_purges_with(&self, others: Arc<dyn OtherProcesses>) {
+        let _ = self.other_processes.set(others);
+    }
+
+    /// Drops `name` and its variants. The SSDs whose index has it record that within their next sync.
+    pub async fn invalidate(&self, name: &Name) {
+        self.invalidate_here(name);
+        if let Some(others) = self.other_processes.get() {
+            others.invalidate(name).await;
+        }
+    }
+
+    /// Carries out another process's invalidation.
+    pub fn invalidate_here(&self, name: &Name) {
         self.purger.invalidate(name);
     }
 
     /// Drops what `purge` covers, or makes it stale. Returns once that would survive a loss of power.
-    pub async fn purge(&self, purge: &Purge) -> Result<Purged, NotDurable> {
-        self.purger.purge(purge).await
+    pub async fn purge(&self, purge: &Purge) -> Result<Purged, PurgeError> {
+        let _no_handover = self.purges.try_read().map_err(|_| PurgeError::Upgrading)?;
+        let purged = self.purger.purge(purge).await;
+        if let Some(others) = self.other_processes.get() {
+            others.purge(purge).await.map_err(PurgeError::OldProcess)?;
+        }
+        purged
+    }
+
+    /// Carries out a purge of the process that has taken over the SSDs, which has recorded it there.
+    pub async fn purge_here(&self, purge: &Purge) {
+        let _ = self.purger.purge(purge).await;
     }
 
     /// Whether a soft purge has come since the origin was last asked about the object.

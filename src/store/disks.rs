@@ -11,7 +11,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout_at};
 
 use super::buffer::{Buffer, DiskShare};
-use super::disk::{Disk, Extent, Health, NoBuffer, Run, record_bytes};
+use super::disk::{Disk, Extent, Health, NoBuffer, Run, Writes, record_bytes};
 use super::ram::{ReadAheadPermit, Swap};
 use crate::metrics::{Admitted, Metrics};
 use crate::object::{BatchNo, Geometry, Name, Object};
@@ -166,7 +166,7 @@ impl Disks {
         if !self.is_loaded() {
             return None;
         }
-        let up = || self.iter().enumerate().filter(|(_, disk)| disk.is_up());
+        let up = || self.iter().enumerate().filter(|(_, disk)| disk.is_writable());
         let with_metadata = up().find(|(_, disk)| disk.has_metadata(name));
         let best =
             || up().max_by(|(_, a), (_, b)| a.rendezvous_score(name).total_cmp(&b.rendezvous_score(name)));
@@ -218,6 +218,13 @@ impl Disks {
         join_all(self.iter().map(Disk::flush)).await;
     }
 
+    /// Lets the disks write again, unless they have been handed over.
+    pub fn resume_writes(&self) {
+        for disk in self.iter().filter(|disk| disk.volume.writes() == Writes::Paused) {
+            disk.volume.set_writes(Writes::Allowed);
+        }
+    }
+
     /// Brings each disk's list of bans up to date, and tells whether any disk has the whole list.
     pub async fn save_bans(&self) -> bool {
         join_all(self.iter().map(Disk::save_bans)).await.contains(&true)
@@ -226,6 +233,10 @@ impl Disks {
     /// Counts admitted bytes that are not stored after all.
     pub fn count_skipped(&self, bytes: u64) {
         self.metrics.skipped_write_bytes.inc_by(bytes);
+        // During an upgrade, the SSDs' speed is not the cause.
+        if self.iter().any(|disk| disk.volume.writes() != Writes::Allowed) {
+            return;
+        }
         let mut warned = self.last_skip_warning.lock();
         if bytes > 0 && warned.is_none_or(|warned| warned.elapsed() >= SKIP_WARNING_INTERVAL) {
             *warned = Some(Instant::now());

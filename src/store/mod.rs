@@ -15,6 +15,7 @@ mod disks;
 mod file_system;
 #[cfg(test)]
 pub mod fixture;
+mod handover;
 mod open;
 mod placement;
 mod purge;
@@ -33,7 +34,8 @@ pub use buffer::{Buffer, BufferMut, Use};
 pub use content_store::Store;
 pub use disk::{NoBuffer, inspect};
 pub use disks::{DiskExtent, Loaded};
-pub use open::{StartError, open, plan, planned_sizes};
+pub use handover::{OtherProcesses, Paused};
+pub use open::{StartError, open, open_paused, plan, planned_sizes};
 pub use placement::Placement;
 pub use ram::{BUFFER_WAIT, BatchState, ReadAheadPermit};
 pub use ram_budget::RamBudget;

@@ -1,5 +1,6 @@
 //! Brings a store up from the settings.
 
+use std::fs::File;
 use std::io;
 use std::sync::Arc;
 
@@ -7,7 +8,7 @@ use super::admission::policy_for;
 use super::content_store::Store;
 use super::disk::format::superblock::Superblock;
 use super::disk::{
-    Access, Device, Engine, INDEX_BYTES_PER_ENTRY, Limits, OpenError, Problem, StoreFile, Volume,
+    Access, Device, Engine, INDEX_BYTES_PER_ENTRY, Limits, OpenError, Problem, StoreFile, Volume, Writes,
 };
 use super::file_system;
 use super::ram_budget::RamBudget;
@@ -32,9 +33,20 @@ struct OpenedDisk<'a> {
 }
 
 impl<'a> OpenedDisk<'a> {
-    fn new(settings: &'a DiskSettings, metrics: &DiskMetrics, geometry: Geometry) -> Result<Self, Problem> {
-        let file = StoreFile::open(&settings.path, Access::Create)?;
+    fn new(
+        settings: &'a DiskSettings,
+        metrics: &DiskMetrics,
+        geometry: Geometry,
+        inherited: &mut Vec<File>,
+    ) -> Result<Self, Problem> {
+        let (mut file, locked) = match StoreFile::inherit(&settings.path, inherited)? {
+            Some((file, locked)) => (file, Some(locked)),
+            None => (StoreFile::open(&settings.path, Access::Create)?, None),
+        };
         let superblock = file.prepare(settings, geometry.batch_bytes)?;
+        if let Some(locked) = locked {
+            file.file = locked;
+        }
         Ok(Self { settings, metrics: metrics.clone(), file, superblock })
     }
 }
@@ -90,6 +102,24 @@ pub fn plan(settings: &Settings) -> Result<RamBudget, StartError> {
 
 /// Opens every disk that works. They load in the background.
 pub fn open(settings: &Settings, metrics: Arc<Metrics>) -> Result<Arc<Store>, StartError> {
+    open_with(settings, metrics, Vec::new(), Writes::Allowed)
+}
+
+/// Like [`open`], with the locked files of an old process. No log is written until [`Store::resume_writes`].
+pub fn open_paused(
+    settings: &Settings,
+    metrics: Arc<Metrics>,
+    inherited: Vec<File>,
+) -> Result<Arc<Store>, StartError> {
+    open_with(settings, metrics, inherited, Writes::Paused)
+}
+
+fn open_with(
+    settings: &Settings,
+    metrics: Arc<Metrics>,
+    mut inherited: Vec<File>,
+    writes: Writes,
+) -> Result<Arc<Store>, StartError> {
     let invalid = |key: &str, problem: String| StartError::Setting(Invalid::new(key, problem));
     // Every mistake that can be seen is reported before anything is created.
     let sizes = planned_sizes(settings)?;
@@ -103,7 +133,7 @@ pub fn open(settings: &Settings, metrics: Arc<Metrics>) -> Result<Arc<Store>, St
     let mut opened = Vec::new();
     for ((disk, metrics), size) in settings.disks.iter().zip(&metrics.disks).zip(sizes) {
         if size.is_some() {
-            opened.extend(unless_faulty(disk, OpenedDisk::new(disk, metrics, geometry))?);
+            opened.extend(unless_faulty(disk, OpenedDisk::new(disk, metrics, geometry, &mut inherited))?);
         }
     }
     for (at, disk) in opened.iter().enumerate() {
@@ -120,9 +150,7 @@ pub fn open(settings: &Settings, metrics: Arc<Metrics>) -> Result<Arc<Store>, St
 
     let mut volumes = Vec::new();
     for OpenedDisk { settings: disk, metrics, file, superblock } in opened {
-        if settings.io.direct.0
-            && let Err(error) = file.bypass_page_cache()
-        {
+        if let Err(error) = file.bypass_page_cache(settings.io.direct.0) {
             tracing::warn!(disk = ?disk.path, "the file system refuses O_DIRECT ({error}); using buffered I/O");
         }
         let limits = Limits {
@@ -131,7 +159,9 @@ pub fn open(settings: &Settings, metrics: Arc<Metrics>) -> Result<Arc<Store>, St
         };
         let volume = Device::start(file.file, engine)
             .and_then(|device| Volume::new(disk.path.clone(), superblock, device, limits, metrics));
-        volumes.push(volume.map_err(|error| Problem::from(error).at(&disk.path))?);
+        let volume = volume.map_err(|error| Problem::from(error).at(&disk.path))?;
+        volume.set_writes(writes);
+        volumes.push(volume);
     }
     Store::new(geometry, budget, policy, volumes, metrics).map_err(|error: io::Error| {
         invalid("ram.size", format!("expected no more than the system can give ({error})"))

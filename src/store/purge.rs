@@ -23,10 +23,15 @@ pub struct Purged {
     pub has_widened: bool,
 }
 
-/// The purge holds while the router runs, and no longer.
 #[derive(Debug, thiserror::Error)]
-#[error("the purge is in force, but no disk could record it; repeat it after the next start")]
-pub struct NotDurable;
+pub enum PurgeError {
+    #[error("the purge is in force, but no disk could record it; repeat it after the next start")]
+    NotDurable,
+    #[error("this process is handing over to a new one; repeat the purge")]
+    Upgrading,
+    #[error("the purge may not hold on connections from before the last upgrade: {0}")]
+    OldProcess(String),
+}
 
 pub struct Purger {
     pub catalog: Arc<Catalog>,
@@ -47,7 +52,7 @@ impl Purger {
         self.catalog.remove_name(name);
     }
 
-    pub async fn purge(&self, purge: &Purge) -> Result<Purged, NotDurable> {
+    pub async fn purge(&self, purge: &Purge) -> Result<Purged, PurgeError> {
         // Loading raises the sequence past all stored versions, which the purge has to cover.
         self.disks.loaded().await;
         let mut wider = None;
@@ -73,7 +78,7 @@ impl Purger {
             );
         }
         if !self.disks.save_bans().await && self.disks.configured_count() > 0 {
-            return Err(NotDurable);
+            return Err(PurgeError::NotDurable);
         }
         Ok(Purged { has_widened: wider.is_some() })
     }

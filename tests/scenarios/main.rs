@@ -66,6 +66,7 @@ mod tiers;
 mod titles;
 mod tls;
 mod traffic;
+mod upgrades;
 mod views;
 mod waiters;
 mod whole_site;

@@ -5,6 +5,7 @@ use std::fs::File;
 use std::future::poll_fn;
 use std::io::{self, Read};
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -18,7 +19,7 @@ use tokio::time::Instant;
 
 use super::connection::{self, Protocols};
 use super::descriptors::{self, Use};
-use super::handler::{Handler, Limits};
+use super::handler::{Handler, Limits, Phase};
 use crate::runtime::memory::{self, Charge, Need};
 use crate::runtime::{LogLimit, Workers};
 
@@ -57,22 +58,30 @@ struct Accepted {
 pub struct Acceptor<H> {
     service: Arc<Service<H>>,
     worker: usize,
-    sockets: Vec<(TcpListener, Protocols)>,
+    sockets: Vec<(Arc<TcpListener>, Protocols)>,
     /// The socket that is asked first, so that a busy one cannot starve the others.
     next: usize,
     without_memory_since: Option<Instant>,
 }
 
 impl<H: Handler> Acceptor<H> {
-    pub fn new(service: Arc<Service<H>>, worker: usize, sockets: Vec<(TcpListener, Protocols)>) -> Self {
+    pub fn new(service: Arc<Service<H>>, worker: usize, sockets: Vec<(Arc<TcpListener>, Protocols)>) -> Self {
         open_spare(&mut SPARE.lock());
         Self { service, worker, sockets, next: 0, without_memory_since: None }
     }
 
+    /// Returns once the sockets are handed over, and drops no connection that it has accepted.
     pub async fn run(mut self) {
+        let limits = self.service.limits[self.worker].clone();
+        let mut handed_over = pin!(limits.reached(Phase::HandedOver));
         loop {
             self.next = (self.next + 1) % self.sockets.len().max(1);
-            match poll_fn(|task| self.poll_accept(task)).await {
+            let accepted = tokio::select! {
+                biased;
+                () = &mut handed_over => return,
+                accepted = poll_fn(|task| self.poll_accept(task)) => accepted,
+            };
+            match accepted {
                 Ok(Some(accepted)) if self.await_memory().await => {
                     if let Err(error) = self.serve(accepted) {
                         FAILURES.warn(format_args!("cannot serve a connection: {error}"));

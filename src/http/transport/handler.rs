@@ -38,6 +38,17 @@ pub struct Peer {
     pub write_bytes: usize,
 }
 
+/// How far a listener is in ending its connections.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub enum Phase {
+    Serving,
+    /// Another process accepts the new connections. An open one ends only once its viewer has been told, so that no
+    /// request is lost.
+    HandedOver,
+    /// Idle connections are closed too.
+    Stopping,
+}
+
 /// The limits on one connection.
 #[derive(Clone)]
 pub struct Limits {
@@ -45,11 +56,20 @@ pub struct Limits {
     pub send_timeout: Duration,
     /// False for the admin listener, which has to answer when the memory for viewers is used up.
     pub is_within_budget: bool,
-    /// A change ends the connection after its responses. A stop waits until this is dropped.
-    pub stop: watch::Receiver<()>,
+    /// A stop waits until this is dropped.
+    pub phase: watch::Receiver<Phase>,
 }
 
 impl Limits {
+    pub fn has_reached(&self, phase: Phase) -> bool {
+        // Until the first change, this takes no lock.
+        self.phase.has_changed().map_or(true, |has_changed| has_changed && *self.phase.borrow() >= phase)
+    }
+
+    pub async fn reached(&self, phase: Phase) {
+        let _ = self.phase.clone().wait_for(|now| *now >= phase).await;
+    }
+
     /// If not, the request is refused at once.
     pub fn may_hold_a_request(&self) -> bool {
         !self.is_within_budget || memory::has_room(Need::WaitingRequest)

@@ -1,23 +1,26 @@
-//! Binds the listening sockets, one for each address and worker, and serves them until a stop.
+//! Serves the listening sockets, each on one worker, until a stop or an upgrade.
 
+use std::future::pending;
 use std::io;
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::sync::Arc;
 
+use futures_util::future::join_all;
 use prometheus::IntGauge;
-use socket2::{Domain, Socket, Type};
+use socket2::Socket;
+use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, watch};
 use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
 
 use super::acceptor::{Acceptor, Service};
+use super::bind::{bind, listen};
 use super::connection::Protocols;
 use super::descriptors::Use;
-use super::handler::{Handler, Limits};
+use super::handler::{Handler, Limits, Phase};
 use super::tls;
 use crate::config::{Address, HttpSettings};
-use crate::runtime::Workers;
-
-const BACKLOG: i32 = 4096;
+use crate::runtime::{InheritedSockets, ListeningSocket, Workers};
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot listen on {address}: {cause}")]
@@ -26,74 +29,100 @@ pub struct BindError {
     cause: io::Error,
 }
 
-pub struct Listeners {
+struct BoundSocket {
+    socket: Socket,
+    label: String,
+    address: SocketAddr,
+    worker: usize,
+    protocols: Protocols,
+}
+
+/// Sockets that are bound. Until [`Self::listen`], they take no connections away from an old process.
+pub struct Bindings {
     workers: Workers,
-    /// For each worker, a socket for each address.
-    sockets: Vec<Vec<(tokio::net::TcpListener, Protocols)>>,
+    sockets: Vec<BoundSocket>,
     is_for_viewers: bool,
     /// With the ports that the kernel chose for port 0.
     pub addresses: Vec<SocketAddr>,
 }
 
-impl Listeners {
-    /// For connections that run on the caller's own runtime.
-    pub fn bind(addresses: &[Address]) -> Result<Self, BindError> {
-        Self::bind_on(addresses, &Workers::current())
+impl Bindings {
+    /// `key` names the setting that the addresses come from.
+    pub fn new(
+        key: &str,
+        addresses: &[Address],
+        workers: &Workers,
+        inherited: &mut InheritedSockets,
+    ) -> Result<Self, BindError> {
+        let has_ipv4 = addresses.iter().any(|address| address.0.is_ipv4());
+        let mut bindings = Self {
+            workers: workers.clone(),
+            sockets: Vec::new(),
+            is_for_viewers: false,
+            addresses: addresses.iter().map(|address| address.0).collect(),
+        };
+        // IPv4 comes first, since it has to find an inherited IPv6 socket that serves both families.
+        let mut in_order: Vec<_> = addresses.iter().enumerate().collect();
+        in_order.sort_by_key(|(_, address)| address.0.is_ipv6());
+        for (at, &Address(address)) in in_order {
+            let label = format!("{key} {address}");
+            let bound = bind(&label, address, address.is_ipv6() && has_ipv4, workers.count(), inherited)
+                .map_err(|cause| BindError { address, cause })?;
+            for (socket, worker) in bound.sockets.into_iter().zip((0..workers.count()).cycle()) {
+                let (label, protocols) = (label.clone(), Protocols::default());
+                bindings.sockets.push(BoundSocket { socket, label, address, worker, protocols });
+            }
+            bindings.addresses[at] = bound.address;
+        }
+        Ok(bindings)
     }
 
     /// Its connections take only the viewers' share of the descriptors and of the memory.
-    pub fn bind_for_viewers(addresses: &[Address], workers: &Workers) -> Result<Self, BindError> {
-        Ok(Self { is_for_viewers: true, ..Self::bind_on(addresses, workers)? })
-    }
-
-    fn bind_on(addresses: &[Address], workers: &Workers) -> Result<Self, BindError> {
-        let has_ipv4 = addresses.iter().any(|address| address.0.is_ipv4());
-        let sockets = (0..workers.count()).map(|_| Vec::new()).collect();
-        let mut listeners =
-            Self { workers: workers.clone(), sockets, is_for_viewers: false, addresses: Vec::new() };
-        for &Address(address) in addresses {
-            listeners.add(address, has_ipv4).map_err(|cause| BindError { address, cause })?;
-        }
-        Ok(listeners)
-    }
-
-    fn add(&mut self, mut address: SocketAddr, has_ipv4: bool) -> io::Result<()> {
-        let is_shared = self.workers.count() > 1;
-        for (number, sockets) in self.sockets.iter_mut().enumerate() {
-            let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
-            socket.set_reuse_address(true)?;
-            if address.is_ipv6() && has_ipv4 {
-                socket.set_only_v6(true)?;
-            }
-            // The first socket binds without SO_REUSEPORT, so that a port which another process has is an error.
-            socket.set_reuse_port(number > 0)?;
-            socket.bind(&address.into())?;
-            socket.set_reuse_port(is_shared)?;
-            socket.listen(BACKLOG)?;
-            let socket = TcpListener::from(socket);
-            address = socket.local_addr()?;
-            let _on_the_worker = self.workers.runtime(number).enter();
-            sockets.push((socket.try_into()?, Protocols::default()));
-        }
-        self.addresses.push(address);
-        Ok(())
-    }
-
-    /// Whether connections to the addresses that are bound so far must begin with a PROXY header.
-    pub fn with_proxy_header(mut self, is_required: bool) -> Self {
-        for (_, protocols) in self.sockets.iter_mut().flatten() {
-            protocols.has_proxy_header = is_required;
+    pub fn for_viewers(mut self, has_proxy_header: bool) -> Self {
+        self.is_for_viewers = true;
+        for socket in &mut self.sockets {
+            socket.protocols.has_proxy_header = has_proxy_header;
         }
         self
     }
 
-    /// Also listens on `secure`'s sockets, with TLS, under the same limits.
+    /// Adds `secure`'s sockets, with TLS, under the same limits.
     pub fn add_tls(&mut self, secure: Self, acceptor: &tls::Acceptor) {
-        for (own, other) in self.sockets.iter_mut().zip(secure.sockets) {
-            for (socket, protocols) in other {
-                own.push((socket, Protocols { tls: Some(acceptor.clone()), ..protocols }));
-            }
+        for mut socket in secure.sockets {
+            socket.protocols.tls = Some(acceptor.clone());
+            self.sockets.push(socket);
         }
+    }
+
+    pub fn listen(self) -> Result<Listeners, BindError> {
+        let Self { workers, is_for_viewers, addresses, .. } = self;
+        let mut sockets: Vec<_> = (0..workers.count()).map(|_| Vec::new()).collect();
+        let mut listening = Vec::new();
+        for BoundSocket { socket, label, address, worker, protocols } in self.sockets {
+            let _on_the_worker = workers.runtime(worker).enter();
+            let socket = listen(&socket).and_then(|()| TcpListener::from_std(socket.into()));
+            let socket = Arc::new(socket.map_err(|cause| BindError { address, cause })?);
+            listening.push(ListeningSocket::new(&label, &socket));
+            sockets[worker].push((socket, protocols));
+        }
+        Ok(Listeners { workers, sockets, is_for_viewers, addresses, listening })
+    }
+}
+
+pub struct Listeners {
+    workers: Workers,
+    /// Each worker's sockets.
+    sockets: Vec<Vec<(Arc<TcpListener>, Protocols)>>,
+    is_for_viewers: bool,
+    /// With the ports that the kernel chose for port 0.
+    pub addresses: Vec<SocketAddr>,
+    pub listening: Vec<ListeningSocket>,
+}
+
+impl Listeners {
+    /// For connections that run on the caller's own runtime, in a process that is never upgraded.
+    pub fn bind(addresses: &[Address]) -> Result<Self, BindError> {
+        Bindings::new("", addresses, &Workers::current(), &mut InheritedSockets::default())?.listen()
     }
 
     /// Answers requests until `stop`, and then lets responses under way finish, up to a deadline.
@@ -104,18 +133,31 @@ impl Listeners {
         handler: Arc<impl Handler>,
         stop: impl Future<Output = ()>,
     ) {
+        self.serve_until(settings, connections, handler, pending(), stop).await;
+    }
+
+    /// Like [`Self::serve`], but leaves new connections to another process once `handed_over` is ready. It then returns
+    /// when the open ones have ended, or else stops after `upgrade_drain_timeout`.
+    pub async fn serve_until(
+        self,
+        settings: HttpSettings,
+        connections: Option<IntGauge>,
+        handler: Arc<impl Handler>,
+        handed_over: impl Future<Output = ()>,
+        stop: impl Future<Output = ()>,
+    ) {
         // Each worker has its own, since a connection's task locks it whenever it waits for a request.
-        let stops: Vec<_> = self.sockets.iter().map(|_| watch::Sender::new(())).collect();
-        let limits = |stop: &watch::Sender<()>| Limits {
+        let phases: Vec<_> = self.sockets.iter().map(|_| watch::Sender::new(Phase::Serving)).collect();
+        let limits = |phase: &watch::Sender<Phase>| Limits {
             idle_timeout: settings.idle_timeout.0,
             send_timeout: settings.send_timeout.0,
             is_within_budget: self.is_for_viewers,
-            stop: stop.subscribe(),
+            phase: phase.subscribe(),
         };
         let service = Arc::new(Service {
             handler,
             workers: self.workers.clone(),
-            limits: stops.iter().map(limits).collect(),
+            limits: phases.iter().map(limits).collect(),
             permits: Arc::new(Semaphore::new(settings.max_connections.0)),
             connections: connections.clone(),
             descriptor_use: if self.is_for_viewers { Use::Viewer } else { Use::Other },
@@ -128,14 +170,28 @@ impl Listeners {
             );
         }
         drop(service);
-        stop.await;
-        acceptors.shutdown().await;
-
-        for stop in &stops {
-            stop.send_replace(());
+        let enter = |next| {
+            for phase in &phases {
+                phase.send_replace(next);
+            }
+        };
+        let drained = || join_all(phases.iter().map(watch::Sender::closed));
+        let drain_after_upgrade = async {
+            handed_over.await;
+            enter(Phase::HandedOver);
+            tokio::select! {
+                _ = drained() => {}
+                () = sleep(settings.upgrade_drain_timeout.0) => {}
+            }
+        };
+        tokio::select! {
+            () = drain_after_upgrade => {}
+            () = stop => {}
         }
-        let drained = futures_util::future::join_all(stops.iter().map(watch::Sender::closed));
-        let is_drained = tokio::time::timeout(settings.drain_timeout.0, drained).await.is_ok();
+
+        acceptors.shutdown().await;
+        enter(Phase::Stopping);
+        let is_drained = timeout(settings.drain_timeout.0, drained()).await.is_ok();
         if let Some(open) = connections.filter(|_| !is_drained) {
             tracing::warn!("http.drain_timeout is over; connections cut off: {}", open.get());
         }

@@ -4,6 +4,7 @@
 //! holds no buffer in the process.
 
 mod acceptor;
+mod bind;
 mod connection;
 pub mod descriptors;
 pub mod h1;
@@ -21,7 +22,7 @@ mod verifier;
 mod write_size;
 
 pub use handler::{Handler, Peer};
-pub use listener::Listeners;
+pub use listener::{Bindings, Listeners};
 pub use request_body::RequestBody;
 pub use response_body::ResponseBody;
 pub use slices::Slices;

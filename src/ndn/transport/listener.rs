@@ -20,7 +20,7 @@ use super::socket::{Transport, UDP_BUFFER_BYTES};
 use crate::config::{Address, NdnAddress, NdnSettings, Network};
 use crate::metrics::Dropped;
 use crate::packet::MAX_FRAME_BYTES;
-use crate::runtime::Workers;
+use crate::runtime::{InheritedSockets, ListeningSocket, Workers};
 
 const BACKLOG: i32 = 4096;
 
@@ -39,18 +39,18 @@ pub trait Acceptor: Send + Sync + 'static {
     ) -> impl Future<Output = ()> + Send + 'static;
 }
 
-/// Removes the file when it is dropped.
+/// Removes the file when it is dropped, unless another process of an upgrade still listens there.
 struct SocketFile(PathBuf);
 
 impl Drop for SocketFile {
     fn drop(&mut self) {
-        let _ = fs::remove_file(&self.0);
+        let _ = remove_if_stale(&self.0);
     }
 }
 
 enum Socket {
-    Unix { listener: UnixListener, _file: SocketFile },
-    Tcp(TcpListener),
+    Unix { listener: Arc<UnixListener>, _file: SocketFile },
+    Tcp(Arc<TcpListener>),
     Udp(Arc<UdpSocket>),
 }
 
@@ -58,30 +58,58 @@ pub struct Listeners {
     sockets: Vec<Socket>,
     /// The bound addresses, with the ports that the kernel chose for port 0.
     pub addresses: Vec<NdnAddress>,
+    pub listening: Vec<ListeningSocket>,
 }
 
 impl Listeners {
-    pub fn bind(addresses: &[NdnAddress]) -> io::Result<Self> {
+    /// Takes each socket that is inherited for the same address, and binds the others.
+    pub fn bind(addresses: &[NdnAddress], inherited: &mut InheritedSockets) -> io::Result<Self> {
         let has_ipv4 = addresses.iter().any(|it| it.to_string().contains("://0.0.0.0:"));
-        let bind = |address: &NdnAddress| match address {
-            NdnAddress::Unix(path) => Ok((address.clone(), bind_unix(path)?)),
+        let mut listeners = Self { sockets: Vec::new(), addresses: Vec::new(), listening: Vec::new() };
+        for address in addresses {
+            listeners
+                .add(address, has_ipv4, inherited)
+                .map_err(|cause| io::Error::other(format!("cannot listen on {address}: {cause}")))?;
+        }
+        Ok(listeners)
+    }
+
+    fn add(
+        &mut self,
+        address: &NdnAddress,
+        has_ipv4: bool,
+        inherited: &mut InheritedSockets,
+    ) -> io::Result<()> {
+        let label = format!("ndn.listen {address}");
+        let inherited = inherited.take(&label);
+        let (bound, listening, socket) = match address {
+            NdnAddress::Unix(path) => {
+                let listener = match inherited {
+                    Some(socket) => UnixListener::from_std(socket.into())?,
+                    None => bind_unix(path)?,
+                };
+                let listener = Arc::new(listener);
+                let listening = ListeningSocket::new(&label, &listener);
+                (address.clone(), listening, Socket::Unix { listener, _file: SocketFile(path.into()) })
+            }
             NdnAddress::Tcp(host) => {
-                let socket = bind_ip(host, Type::STREAM, has_ipv4)?;
+                let socket = inherited.map_or_else(|| bind_ip(host, Type::STREAM, has_ipv4), Ok)?;
                 socket.listen(BACKLOG)?;
-                let listener = TcpListener::from_std(socket.into())?;
-                Ok((NdnAddress::Tcp(listener.local_addr()?.to_string()), Socket::Tcp(listener)))
+                let listener = Arc::new(TcpListener::from_std(socket.into())?);
+                let bound = NdnAddress::Tcp(listener.local_addr()?.to_string());
+                (bound, ListeningSocket::new(&label, &listener), Socket::Tcp(listener))
             }
             NdnAddress::Udp(host) => {
-                let socket = UdpSocket::from_std(bind_ip(host, Type::DGRAM, has_ipv4)?.into())?;
-                Ok((NdnAddress::Udp(socket.local_addr()?.to_string()), Socket::Udp(socket.into())))
+                let socket = inherited.map_or_else(|| bind_ip(host, Type::DGRAM, has_ipv4), Ok)?;
+                let socket = Arc::new(UdpSocket::from_std(socket.into())?);
+                let bound = NdnAddress::Udp(socket.local_addr()?.to_string());
+                (bound, ListeningSocket::new(&label, &socket), Socket::Udp(socket))
             }
         };
-        let bound = addresses.iter().map(|address| {
-            bind(address)
-                .map_err(|cause: io::Error| io::Error::other(format!("cannot listen on {address}: {cause}")))
-        });
-        let (addresses, sockets) = bound.collect::<Result<_, _>>()?;
-        Ok(Self { sockets, addresses })
+        self.addresses.push(bound);
+        self.listening.push(listening);
+        self.sockets.push(socket);
+        Ok(())
     }
 
     /// Returns only if there is no socket. Dropping the future closes every connection.
@@ -97,17 +125,22 @@ impl Listeners {
     }
 }
 
-/// A socket that a killed process has left is replaced. Nothing else is.
-fn bind_unix(path: &Path) -> io::Result<Socket> {
+/// Removes a socket that no process listens on, and nothing else.
+fn remove_if_stale(path: &Path) -> io::Result<()> {
     let is_socket = fs::symlink_metadata(path).is_ok_and(|it| it.file_type().is_socket());
     let is_refused = |error: io::Error| error.kind() == io::ErrorKind::ConnectionRefused;
     if is_socket && std::os::unix::net::UnixStream::connect(path).is_err_and(is_refused) {
         fs::remove_file(path)?;
     }
+    Ok(())
+}
+
+fn bind_unix(path: &Path) -> io::Result<UnixListener> {
+    remove_if_stale(path)?;
     if let Some(directory) = path.parent() {
         fs::create_dir_all(directory)?;
     }
-    let socket = Socket::Unix { listener: UnixListener::bind(path)?, _file: SocketFile(path.into()) };
+    let socket = UnixListener::bind(path)?;
     // As with NFD, the directory decides who may connect.
     fs::set_permissions(path, Permissions::from_mode(0o666))?;
     Ok(socket)

@@ -3,7 +3,7 @@
 
 use std::fs::{File, TryLockError};
 use std::io::{self, Seek, SeekFrom};
-use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -49,6 +49,19 @@ impl StoreFile {
                 other => return other,
             }
         }
+    }
+
+    /// Takes the file at `path` out of `locked`, which an old process has passed on. It is returned beside a store for
+    /// [`Self::prepare`], and must then replace that store's `file`.
+    pub fn inherit(path: &Path, locked: &mut Vec<File>) -> Result<Option<(Self, File)>, Problem> {
+        let Ok(wanted) = path.metadata() else { return Ok(None) };
+        let is_device = wanted.file_type().is_block_device();
+        let identity = |it: &std::fs::Metadata| if is_device { (it.rdev(), 0) } else { (it.dev(), it.ino()) };
+        let is_wanted = |file: &File| file.metadata().is_ok_and(|it| identity(&it) == identity(&wanted));
+        let Some(at) = locked.iter().position(is_wanted) else { return Ok(None) };
+        // The locked file shares its O_DIRECT with the old process, and the superblock is read without that.
+        let file = File::options().read(true).write(true).open(path)?;
+        Ok(Some((Self { file, is_device }, locked.remove(at))))
     }
 
     fn try_open(path: &Path, access: Access) -> Result<Self, Problem> {
@@ -138,9 +151,11 @@ impl StoreFile {
         Ok(size_bytes)
     }
 
-    /// Takes the page cache out of the way, if the file system allows it.
-    pub fn bypass_page_cache(&self) -> io::Result<()> {
-        Ok(rustix::fs::fcntl_setfl(&self.file, rustix::fs::fcntl_getfl(&self.file)? | OFlags::DIRECT)?)
+    /// Takes the page cache out of the way if the file system allows it, or else puts it back.
+    pub fn bypass_page_cache(&self, is_direct: bool) -> io::Result<()> {
+        let mut flags = rustix::fs::fcntl_getfl(&self.file)?;
+        flags.set(OFlags::DIRECT, is_direct);
+        Ok(rustix::fs::fcntl_setfl(&self.file, flags)?)
     }
 
     /// `None` for an empty file.

@@ -51,6 +51,8 @@ pub enum Job {
     Flush(oneshot::Sender<()>),
     /// Answers whether the disk has the list of bans as it is now.
     SaveBans(oneshot::Sender<bool>),
+    /// Like `Flush`, and then waits while the volume's writes are paused.
+    Pause(oneshot::Sender<()>),
     /// Only wakes the flusher, which then handles tombstones and a sync that is due.
     Wake,
 }
@@ -76,6 +78,7 @@ impl Flusher {
     }
 
     pub async fn run(mut self, mut jobs: mpsc::Receiver<Job>) {
+        let Some(()) = self.log.volume.await_writes().await else { return };
         let mut backoff = FIRST_BACKOFF;
         loop {
             let began = Instant::now();
@@ -110,6 +113,11 @@ impl Flusher {
                 Job::SaveBans(done) => {
                     self.log.write().await;
                     let _ = done.send(self.bans.save(&self.log.volume).await.is_some());
+                }
+                Job::Pause(done) => {
+                    self.log.sync().await;
+                    let _ = done.send(());
+                    self.log.volume.await_writes().await?;
                 }
                 Job::Wake => {}
             }
@@ -151,7 +159,10 @@ impl Flusher {
             let until = Instant::now() + *backoff;
             *backoff = (*backoff * 2).min(MAX_BACKOFF);
             while let Ok(job) = timeout_at(until, jobs.recv()).await {
-                job?;
+                if let Job::Pause(done) = job? {
+                    let _ = done.send(());
+                    self.log.volume.await_writes().await?;
+                }
             }
             if self.log.volume.responds().await {
                 tracing::info!(disk = ?self.log.volume.path, "the disk answers again, and is back in use");

@@ -19,7 +19,7 @@ use super::log::Log;
 use super::reclaimer::Reclaimer;
 use super::recovery;
 use super::tombstones::Tombstones;
-use super::volume::{Health, Volume};
+use super::volume::{Health, Volume, Writes};
 use super::write_queue::WriteQueue;
 use crate::config::units::rounded_size;
 use crate::object::{BatchNo, Geometry, Name, Object, Sequence};
@@ -93,6 +93,11 @@ impl Disk {
 
     pub fn is_up(&self) -> bool {
         self.volume.health() == Health::Up
+    }
+
+    /// Whether it is up, and this process still writes to it.
+    pub fn is_writable(&self) -> bool {
+        self.is_up() && !self.jobs.is_closed()
     }
 
     pub async fn loaded(&self) {
@@ -265,7 +270,7 @@ impl Disk {
     /// Whether the write queue has room for `bytes`, and the write budget covers them and all that is queued.
     pub fn has_room(&self, bytes: usize, begins_run: bool) -> bool {
         let queued_bytes = self.write_queue.bytes_with(bytes, begins_run);
-        self.is_up() && queued_bytes.is_some_and(|bytes| self.volume.may_write(bytes))
+        self.is_writable() && queued_bytes.is_some_and(|bytes| self.volume.may_write(bytes))
     }
 
     /// Queues the run, or tells that the queue is full.
@@ -304,6 +309,15 @@ impl Disk {
         let (done, flushed) = oneshot::channel();
         if self.is_up() && self.jobs.send(Job::Flush(done)).await.is_ok() {
             let _ = flushed.await;
+        }
+    }
+
+    /// Returns when all that is queued is written, after which nothing is until the volume allows it again.
+    pub async fn pause_writes(&self) {
+        self.volume.set_writes(Writes::Paused);
+        let (done, paused) = oneshot::channel();
+        if self.jobs.send(Job::Pause(done)).await.is_ok() {
+            let _ = paused.await;
         }
     }
 

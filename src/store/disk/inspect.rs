@@ -66,7 +66,7 @@ struct Loaded {
 
 impl Loaded {
     async fn new(file: StoreFile, path: &Path, superblock: Superblock) -> Result<Self, Problem> {
-        let _ = file.bypass_page_cache();
+        let _ = file.bypass_page_cache(true);
         let device = Device::start(file.file, Engine::choose(EngineChoice::Auto)?)?;
         let metrics = Metrics::new(&[String::new()]).map_err(std::io::Error::other)?.disks.remove(0);
         let limits = Limits { reading_bytes: WRITE_BUFFER_BYTES, writes_per_day: None };

@@ -38,5 +38,5 @@ pub use io::{Device, Engine};
 pub use problem::{OpenError, Problem};
 pub use sov_snapshot::{MAX_SNAPSHOT_KEYS, SnapshotWriter, keys_in_snapshot, snapshot_name};
 pub use tombstones::MAX_PENDING as MAX_PENDING_TOMBSTONES;
-pub use volume::{Health, Limits, Volume, WRITE_BUFFER_BYTES};
+pub use volume::{Health, Limits, Volume, WRITE_BUFFER_BYTES, Writes};
 pub use write_queue::Reservation;

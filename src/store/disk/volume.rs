@@ -10,7 +10,8 @@ use std::sync::atomic::{
 };
 use std::time::Duration;
 
-use tokio::sync::{Notify, Semaphore};
+use parking_lot::RwLock;
+use tokio::sync::{Notify, Semaphore, watch};
 use tokio::time::{Instant, timeout};
 
 use super::format::BLOCK_BYTES;
@@ -36,6 +37,16 @@ pub enum Health {
     Out,
 }
 
+/// Whether this process may write to a store.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Writes {
+    Allowed,
+    /// An upgrade has yet to decide which process will.
+    Paused,
+    /// Another process does. What it overwrites fails the checks of a read here, and is a miss.
+    HandedOver,
+}
+
 #[derive(Clone, Copy)]
 pub struct Limits {
     /// The most bytes that the device may be reading at once. One that hangs never gives its buffers back.
@@ -51,7 +62,8 @@ pub struct Volume {
     /// A [`Health`]. Not a `watch` channel, which takes a lock for each read and wakes its waiters in a random order.
     health: AtomicU8,
     health_changed: Notify,
-    device: Device,
+    device: RwLock<Arc<Device>>,
+    writes: watch::Sender<Writes>,
     /// One permit for each byte that the device may be reading.
     read_permits: Arc<Semaphore>,
     max_reading_bytes: usize,
@@ -76,7 +88,8 @@ impl Volume {
             buffers: Pool::new(WRITE_BUFFER_BYTES, PAGE_BYTES)?,
             health: AtomicU8::new(Health::Loading as u8),
             health_changed: Notify::new(),
-            device,
+            device: RwLock::new(device.into()),
+            writes: watch::Sender::new(Writes::Allowed),
             read_permits: Arc::new(Semaphore::new(limits.reading_bytes)),
             max_reading_bytes: limits.reading_bytes,
             write_budget: limits.writes_per_day.map(|writes| WriteBudget::new(superblock.size_bytes, writes)),
@@ -97,6 +110,29 @@ impl Volume {
             }
             changed.await;
         }
+    }
+
+    pub fn device(&self) -> Arc<Device> {
+        self.device.read().clone()
+    }
+
+    /// The old device closes its file once its transfers have ended.
+    pub fn replace_device(&self, device: Device) {
+        *self.device.write() = device.into();
+    }
+
+    pub fn writes(&self) -> Writes {
+        *self.writes.borrow()
+    }
+
+    pub fn set_writes(&self, writes: Writes) {
+        self.writes.send_replace(writes);
+    }
+
+    /// Waits while writes are paused. Returns `None` if the store has been handed over.
+    pub async fn await_writes(&self) -> Option<()> {
+        let writes = *self.writes.subscribe().wait_for(|&writes| writes != Writes::Paused).await.ok()?;
+        (writes == Writes::Allowed).then_some(())
     }
 
     pub fn put_in_use(&self) {
@@ -131,7 +167,8 @@ impl Volume {
             () = self.wait_until(|health| health == Health::Out) => return None,
         };
         let began = Instant::now();
-        let read = self.device.transfer(offset, Transfer::Read(buffers), Some(permit));
+        let device = self.device();
+        let read = device.transfer(offset, Transfer::Read(buffers), Some(permit));
         let Ok(read) = timeout(IO_TIMEOUT, read).await else {
             self.record_timeout(DiskFault::Read);
             return None;
@@ -185,12 +222,15 @@ impl Volume {
     }
 
     pub fn count_damage(&self, what: std::fmt::Arguments<'_>) {
-        self.count(DiskFault::Damage, format_args!("{what} is damaged"));
+        if self.writes() != Writes::HandedOver {
+            self.count(DiskFault::Damage, format_args!("{what} is damaged"));
+        }
     }
 
     /// Waits for the end even on a disk that hangs, so that no write can land on top of a later one.
     async fn write_or_sync(&self, offset: u64, transfer: Transfer) -> io::Result<Vec<Buffer>> {
-        let mut transfer = pin!(self.device.transfer(offset, transfer, None));
+        let device = self.device();
+        let mut transfer = pin!(device.transfer(offset, transfer, None));
         if let Ok(result) = timeout(IO_TIMEOUT, &mut transfer).await {
             return result;
         }

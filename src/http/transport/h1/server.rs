@@ -17,7 +17,7 @@ use super::framing::Framing;
 use super::input::{HeadError, Input};
 use super::request::{self, RequestHead};
 use super::response::{Delivery, add_chunk, encode_head};
-use crate::http::transport::handler::{Handler, Limits, MAX_HEAD_BYTES, Peer, request_heap_bytes};
+use crate::http::transport::handler::{Handler, Limits, MAX_HEAD_BYTES, Peer, Phase, request_heap_bytes};
 use crate::http::transport::response_body::{Announced, add_date};
 use crate::http::transport::stream::Stream;
 use crate::http::transport::{RequestBody, ResponseBody, Slices};
@@ -56,9 +56,7 @@ pub async fn serve(stream: Stream, peer: Peer, handler: &impl Handler, limits: L
         request_body: Framing::ENDED,
         output: Slices::default(),
     };
-    let mut stop = limits.stop.clone();
-    let mut stopped = pin!(stop.changed().fuse());
-    let is_stopping = || limits.stop.has_changed().unwrap_or(true);
+    let mut stopped = pin!(limits.reached(Phase::Stopping).fuse());
     let mut idle = pin!(sleep(limits.idle_timeout));
     loop {
         let next = poll_fn(|task| match connection.poll_head(task) {
@@ -103,8 +101,10 @@ pub async fn serve(stream: Stream, peer: Peer, handler: &impl Handler, limits: L
         };
 
         let is_request_read = connection.request_body == Framing::ENDED;
-        let keeps_alive = keeps_alive && is_request_read && !is_stopping();
-        if !connection.send(&method, version, keeps_alive, response, &limits).await? || is_stopping() {
+        let keeps_alive = keeps_alive && is_request_read && !limits.has_reached(Phase::HandedOver);
+        if !connection.send(&method, version, keeps_alive, response, &limits).await?
+            || limits.has_reached(Phase::Stopping)
+        {
             return Box::pin(connection.close()).await;
         }
         idle.as_mut().reset(Instant::now() + limits.idle_timeout);

@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use futures_util::stream;
+use futures_util::{FutureExt, stream};
 use h2::server::{Builder, SendResponse};
 use h2::{Reason, RecvStream};
 use http::{Request, header};
@@ -17,7 +17,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::cork::Corked;
 use super::response::{send_body, send_head};
 use super::turns::Turns;
-use crate::http::transport::handler::{Handler, Limits, MAX_HEAD_BYTES, Peer, request_heap_bytes};
+use crate::http::transport::handler::{Handler, Limits, MAX_HEAD_BYTES, Peer, Phase, request_heap_bytes};
 use crate::http::transport::stream::Stream;
 use crate::http::transport::{RequestBody, Slices};
 use crate::runtime::memory::Charge;
@@ -48,30 +48,37 @@ struct Shared<H> {
 }
 
 pub async fn serve(stream: Stream, peer: Peer, handler: Arc<impl Handler>, limits: Limits) -> io::Result<()> {
-    let (idle_timeout, mut stop) = (limits.idle_timeout, limits.stop.clone());
+    let idle_timeout = limits.idle_timeout;
+    let mut stopped = pin!(limits.reached(Phase::Stopping).fuse());
+    let mut handed_over = pin!(limits.reached(Phase::HandedOver).fuse());
     let _charge = Charge::new(CONNECTION_HEAP_BYTES);
     let corked = Corked::new(stream);
     let mut connection = tokio::select! {
         connection = Box::pin(timeout(idle_timeout, shake_hands(&corked))) => connection??,
-        _ = stop.changed() => return Ok(()),
+        () = &mut stopped => return Ok(()),
     };
-    let shared = Arc::new(Shared { handler, turns: Turns::new(peer.write_bytes), limits });
+    let shared = Arc::new(Shared { handler, turns: Turns::new(peer.write_bytes), limits: limits.clone() });
     // All uploads share the receive window, which is charged while any of them is open.
     let mut window_charge = Weak::new();
     let mut streams = JoinSet::new();
     let mut idle = pin!(sleep(idle_timeout));
-    let mut stopped = pin!(stop.changed());
-    let mut is_closing = false;
+    let (mut has_had_request, mut is_closing) = (false, false);
+    // After an upgrade, a viewer who has yet to read the GOAWAY may still send a request.
+    let goaway_timeout = || {
+        let may_linger = limits.has_reached(Phase::HandedOver) && !limits.has_reached(Phase::Stopping);
+        if may_linger { idle_timeout } else { GOAWAY_TIMEOUT.min(idle_timeout) }
+    };
     loop {
         tokio::select! {
             biased;
             Some(_) = streams.join_next() => {
-                let timeout = if is_closing { GOAWAY_TIMEOUT.min(idle_timeout) } else { idle_timeout };
+                let timeout = if is_closing { goaway_timeout() } else { idle_timeout };
                 idle.as_mut().reset(Instant::now() + timeout);
                 continue;
             }
             accepted = poll_fn(|task| poll_accept(task, &mut connection, &corked, &shared.turns)) => {
-                let Some((request, mut reply)) = accepted? else { return Ok(()) };
+                let Some((request, mut reply)) = accepted? else { break };
+                has_had_request = true;
                 if !shared.limits.may_hold_a_request() {
                     reply.send_reset(Reason::REFUSED_STREAM);
                     continue;
@@ -81,7 +88,9 @@ pub async fn serve(stream: Stream, peer: Peer, handler: Arc<impl Handler>, limit
                 streams.spawn(answer((request, reply), peer, shared.clone(), charges));
                 continue;
             }
-            _ = &mut stopped, if !is_closing => {}
+            // Some clients fail a request if the connection that they have opened for it takes none.
+            () = &mut handed_over, if has_had_request => {}
+            () = &mut stopped => {}
             () = &mut idle, if streams.is_empty() => {
                 if is_closing {
                     return Err(io::Error::other("it was idle, and did not confirm GOAWAY"));
@@ -91,8 +100,14 @@ pub async fn serve(stream: Stream, peer: Peer, handler: Arc<impl Handler>, limit
         // The connection takes no more requests, and ends after its responses.
         connection.graceful_shutdown();
         is_closing = true;
-        idle.as_mut().reset(Instant::now() + GOAWAY_TIMEOUT.min(idle_timeout));
+        idle.as_mut().reset(Instant::now() + goaway_timeout());
     }
+    if is_closing {
+        // A WINDOW_UPDATE that reached a closed socket would cause a reset, which discards what has yet to be sent.
+        let mut rest = corked.clone();
+        let _ = timeout(goaway_timeout(), tokio::io::copy(&mut rest, &mut tokio::io::sink())).await;
+    }
+    Ok(())
 }
 
 async fn shake_hands(corked: &Corked) -> io::Result<Connection> {

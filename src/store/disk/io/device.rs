@@ -2,6 +2,8 @@
 
 use std::fs::File;
 use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::OpenOptionsExt;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -48,7 +50,8 @@ pub struct Device {
     /// The engine that was started with the device. It also serves a worker that cannot have a ring of its own.
     first: Sender,
     /// With io_uring: each worker's own ring, which its first request makes.
-    rings: Option<(Arc<File>, PerWorker<OwnRing>)>,
+    rings: Option<PerWorker<OwnRing>>,
+    file: Option<Arc<File>>,
 }
 
 type Sender = mpsc::UnboundedSender<Request>;
@@ -64,27 +67,41 @@ fn start_ring(file: &Arc<File>) -> io::Result<Sender> {
 
 impl Device {
     pub fn start(file: File, engine: Engine) -> io::Result<Self> {
+        let file = Arc::new(file);
         if engine == Engine::Pread {
             let (device, requests) = Self::without_engine();
-            threads::start(file, requests)?;
-            return Ok(device);
+            threads::start(file.clone(), requests)?;
+            return Ok(Self { file: Some(file), ..device });
         }
-        let file = Arc::new(file);
         let first = start_ring(&file)?;
         let rings = PerWorker::<OnceLock<_>>::default();
         rings.own().get_or_init(|| Some(first.clone()));
-        Ok(Self { first, rings: Some((file, rings)) })
+        Ok(Self { first, rings: Some(rings), file: Some(file) })
+    }
+
+    pub fn file(&self) -> Option<Arc<File>> {
+        self.file.clone()
+    }
+
+    /// The same file behind the same kind of engine, opened anew so that it holds no lock and cannot be written.
+    pub fn reopen_read_only(&self) -> io::Result<Self> {
+        let file = self.file.as_ref().ok_or(io::ErrorKind::Unsupported)?;
+        let direct = rustix::fs::fcntl_getfl(file)? & rustix::fs::OFlags::DIRECT;
+        // Its own path may name another file by now.
+        let path = format!("/proc/self/fd/{}", file.as_raw_fd());
+        let file = File::options().read(true).custom_flags(direct.bits() as i32).open(path)?;
+        Self::start(file, if self.rings.is_some() { Engine::IoUring } else { Engine::Pread })
     }
 
     fn engine(&self) -> &Sender {
-        let Some((file, rings)) = &self.rings else { return &self.first };
+        let (Some(file), Some(rings)) = (&self.file, &self.rings) else { return &self.first };
         rings.own().get_or_init(|| start_ring(file).ok()).as_ref().unwrap_or(&self.first)
     }
 
     /// A device whose requests the caller serves.
     pub fn without_engine() -> (Self, Requests) {
         let (sender, requests) = mpsc::unbounded_channel();
-        (Self { first: sender, rings: None }, requests)
+        (Self { first: sender, rings: None, file: None }, requests)
     }
 
     /// Returns the buffers of a read, filled. Reaching the end of the file first is a failure.

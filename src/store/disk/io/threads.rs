@@ -17,7 +17,7 @@ use super::request::{Request, Requests, Transfer};
 const MAX_THREADS: usize = 32;
 
 struct Threads {
-    file: File,
+    file: Arc<File>,
     /// One idle thread waits for the next request, and the others for this lock.
     requests: Mutex<Requests>,
     all: AtomicUsize,
@@ -25,7 +25,7 @@ struct Threads {
 }
 
 /// Starts one thread, and more whenever all are busy. They end when no request can come any more.
-pub fn start(file: File, requests: Requests) -> io::Result<()> {
+pub fn start(file: Arc<File>, requests: Requests) -> io::Result<()> {
     Arc::new(Threads { file, requests: requests.into(), all: 1.into(), busy: 0.into() }).spawn()
 }
 

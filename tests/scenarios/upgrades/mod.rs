@@ -1,0 +1,7 @@
+//! Upgrades: a new process takes over the listeners and the stores.
+
+mod failures;
+mod handover;
+mod http2;
+mod router;
+mod under_load;
