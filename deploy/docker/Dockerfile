@@ -13,6 +13,7 @@ COPY --from=build /source/target/release/forebay /usr/bin/
 COPY --from=build --chown=10001:10001 /empty /var/cache/forebay
 USER 10001:10001
 ENV FOREBAY_HTTP_LISTEN=0.0.0.0:8080 FOREBAY_ADMIN_LISTEN=0.0.0.0:8081
-EXPOSE 8080 8081
+# 8443 is for TLS and HTTP/3, which need a certificate in the settings.
+EXPOSE 8080 8081 8443 8443/udp
 ENTRYPOINT ["/usr/bin/forebay"]
 CMD ["serve"]

@@ -26,7 +26,8 @@ services:
       FOREBAY_STORE: /var/cache/forebay/store
       FOREBAY_STORE_SIZE: 4GiB
     volumes: ["store:/var/cache/forebay"]
-    ports: ["127.0.0.1:8080:8080", "127.0.0.1:8081:8081"]
+    # 8443 is for TLS and HTTP/3, once a settings file gives them listeners and a certificate.
+    ports: ["127.0.0.1:8080:8080", "127.0.0.1:8081:8081", "127.0.0.1:8443:8443", "127.0.0.1:8443:8443/udp"]
     stop_grace_period: 60s
     depends_on: [origin]
 

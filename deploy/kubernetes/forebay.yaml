@@ -24,6 +24,16 @@ data:
 
     [[link]]
     url = "http://origin.example:8000"
+
+    # For TLS and HTTP/3, run `kubectl create secret tls forebay-tls --cert FILE --key FILE`, and add these:
+    # [tls]
+    # listen = "0.0.0.0:8443"
+    # [http3]
+    # listen = "0.0.0.0:8443"
+    # advertised_port = 443
+    # [[certificate]]
+    # chain = "/etc/forebay-tls/tls.crt"
+    # key = "/etc/forebay-tls/tls.key"
 ---
 # The routers discover each other through this headless Service, whose name resolves to every ready pod.
 apiVersion: v1
@@ -46,6 +56,8 @@ spec:
   selector: {app.kubernetes.io/name: forebay}
   ports:
     - {name: http, port: 80, targetPort: http}
+    - {name: https, port: 443, targetPort: https}
+    - {name: http3, port: 443, targetPort: http3, protocol: UDP}
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget
@@ -100,6 +112,8 @@ spec:
                 secretKeyRef: {name: forebay, key: admin-token}
           ports:
             - {name: http, containerPort: 8080}
+            - {name: https, containerPort: 8443}
+            - {name: http3, containerPort: 8443, protocol: UDP}
             - {name: admin, containerPort: 8081}
           livenessProbe:
             httpGet: {path: /healthz, port: admin}
@@ -122,10 +136,13 @@ spec:
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: settings, mountPath: /etc/forebay, readOnly: true}
+            - {name: tls, mountPath: /etc/forebay-tls, readOnly: true}
             - {name: store, mountPath: /var/cache/forebay}
       volumes:
         - name: settings
           configMap: {name: forebay}
+        - name: tls
+          secret: {secretName: forebay-tls, optional: true}
   volumeClaimTemplates:
     - metadata:
         name: store

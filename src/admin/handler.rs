@@ -96,7 +96,8 @@ impl Admin {
         forwarder: Option<Arc<Forwarder>>,
     ) -> Arc<Self> {
         let history = History::new(&server.get());
-        let admin = Arc::new(Self { server, reloads, upgrades, forwarder, history, is_stopping: false.into() });
+        let admin =
+            Arc::new(Self { server, reloads, upgrades, forwarder, history, is_stopping: false.into() });
         tokio::spawn(Self::keep_history(Arc::downgrade(&admin)));
         admin
     }

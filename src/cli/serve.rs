@@ -54,6 +54,9 @@ fn serve(flags: &Flags, old: Option<&OldProcess>) -> anyhow::Result<()> {
         for address in &daemon.tls_addresses {
             tracing::info!("serving viewers on https://{address}");
         }
+        for address in &daemon.http3_addresses {
+            tracing::info!("serving viewers over HTTP/3 on udp://{address}");
+        }
         for address in &daemon.ndn.addresses {
             tracing::info!("serving NDN on {address}");
         }

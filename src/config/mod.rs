@@ -35,7 +35,7 @@ pub use network::{NetworkMode, NetworkSettings};
 pub use routes::{FRAMING_HEADERS, RateLimit, RouteSettings};
 pub use settings::{
     AccessLogSettings, AdminSettings, AdmissionSettings, CertificateSettings, DiskSettings, EngineChoice,
-    FirstChunk, HedgeSettings, HttpSettings, LogFormat, PolicyName, Settings,
+    FirstChunk, HedgeSettings, Http3Settings, HttpSettings, LogFormat, PolicyName, Settings,
 };
 pub use sources::{Flags, Loaded, load};
 pub use template::Piece;

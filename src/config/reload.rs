@@ -19,7 +19,7 @@ impl Reload {
         let Settings { http, ndn, admin, admission, network, hedge, certificates, links, routes, .. } =
             wanted.clone();
         // A TLS listener that was removed from the file still needs its certificates until the restart.
-        let keeps_certificates = wanted.tls.listen.is_empty() || running.tls.listen.is_empty();
+        let keeps_certificates = wanted.certificates.is_empty() || running.certificates.is_empty();
         let applied = Settings {
             http: HttpSettings { trusted_proxies: http.trusted_proxies, ..running.http.clone() },
             ndn: NdnSettings { producer_price: ndn.producer_price, ..running.ndn.clone() },
@@ -43,7 +43,8 @@ fn changed_keys(old: &Value, new: &Value) -> Vec<String> {
         if !old[section].is_object() {
             changed.insert(section.clone());
         }
-        let keys = keys_of(&old[section]).filter(|&key| old[section][key] != new[section][key]);
+        let keys = keys_of(&old[section]).chain(keys_of(&new[section]).filter(|_| old[section].is_object()));
+        let keys = keys.filter(|&key| old[section][key] != new[section][key]);
         changed.extend(keys.map(|key| format!("{section}.{key}")));
     }
     changed.into_iter().collect()

@@ -23,6 +23,7 @@ pub struct Settings {
     pub workers: Workers,
     pub http: HttpSettings,
     pub tls: TlsSettings,
+    pub http3: Http3Settings,
     pub ndn: NdnSettings,
     pub admin: AdminSettings,
     pub access_log: AccessLogSettings,
@@ -150,6 +151,16 @@ pub struct TlsSettings {
     #[serde(deserialize_with = "one_or_many")]
     pub listen: Vec<Address>,
     pub proxy_protocol: Switch,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Http3Settings {
+    #[serde(deserialize_with = "one_or_many")]
+    pub listen: Vec<Address>,
+    /// The port in `Alt-Svc`. By default, those of `listen`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub advertised_port: Option<Count<1, 65_535>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]

@@ -34,7 +34,18 @@ fn check_listeners(settings: &Settings) -> Result<(), Invalid> {
     require!(!plain.is_empty() || !tls.is_empty(), "http.listen", "at least one address");
     let has_certificate = !settings.certificates.is_empty();
     require!(tls.is_empty() || has_certificate, "tls.listen", "a [[certificate]] to go with it");
-    require!(!tls.is_empty() || !has_certificate, "tls.listen", "an address to go with the [[certificate]]");
+    let http3 = &settings.http3.listen;
+    require!(http3.is_empty() || has_certificate, "http3.listen", "a [[certificate]] to go with it");
+    let is_used = !tls.is_empty() || !http3.is_empty();
+    require!(is_used || !has_certificate, "tls.listen", "an address to go with the [[certificate]]");
+    for (at, address) in http3.iter().enumerate().filter(|(_, address)| address.0.port() != 0) {
+        require!(
+            !http3[..at].contains(address),
+            "http3.listen",
+            "an address of its own, found {} twice",
+            address.0
+        );
+    }
     let has_proxies = !settings.http.trusted_proxies.is_empty();
     for (key, is_on) in [
         ("http.proxy_protocol", settings.http.proxy_protocol),

@@ -18,7 +18,7 @@ use super::systemd;
 use super::upgrade::{Inheritance, OldProcess, Upgrader};
 use crate::admin::Admin;
 use crate::config::{Flags, HttpSettings, Invalid, Loaded, MemoryBound};
-use crate::http::{AccessLog, Bindings, Cluster, Listeners, OriginClients, Server, tls};
+use crate::http::{AccessLog, Bindings, Cluster, Listeners, OriginClients, Server, h3, tls};
 use crate::metrics::Metrics;
 use crate::ndn::{self, Forwarder};
 use crate::router::Router;
@@ -57,6 +57,7 @@ pub struct Daemon {
     pub router: Arc<Router>,
     pub viewers: Listeners,
     pub tls_addresses: Vec<SocketAddr>,
+    pub http3_addresses: Vec<SocketAddr>,
     pub admin: Listeners,
     pub ndn: ndn::Listeners,
     pub(super) reloader: Reloader,
@@ -89,6 +90,8 @@ impl Daemon {
         let secure =
             bind("tls.listen", &settings.tls.listen, &workers)?.for_viewers(settings.tls.proxy_protocol.0);
         let admin = bind("admin.listen", &settings.admin.listen, &Workers::current())?;
+        let http3 = h3::Bindings::new(&settings.http3, &workers, &mut sockets)
+            .map_err(|error| locate("http3.listen", error.to_string()))?;
         let ndn = ndn::Listeners::bind(&settings.ndn.listen, &mut sockets)
             .map_err(|error| locate("ndn.listen", error.to_string()))?;
         drop(sockets);
@@ -99,7 +102,8 @@ impl Daemon {
         metrics.connection_memory_limit_bytes.set(connection_bytes as i64);
         let prepared = Prepared::new(loaded, &metrics, None)?;
         let certificates = Arc::new(tls::Certificates::default());
-        viewers.add_tls(secure, &tls::Acceptor::new(certificates.clone())?);
+        let tls = tls::Acceptor::new(certificates.clone())?;
+        viewers.add_tls(secure, &tls);
         let log = Some(&settings.access_log).filter(|log| !log.path.as_os_str().is_empty()).map(|log| {
             let started = AccessLog::start(log, metrics.dropped_log_lines.clone());
             started.map_err(|error| locate("access_log.path", format!("cannot open {:?}: {error}", log.path)))
@@ -131,7 +135,10 @@ impl Daemon {
         if old.is_some() {
             store.loaded().await;
         }
-        let (viewers, admin) = (viewers.listen()?, admin.listen()?);
+        let (mut viewers, admin) = (viewers.listen()?, admin.listen()?);
+        let http3 = http3.listen(&tls)?;
+        let http3_addresses = http3.addresses.clone();
+        viewers.add_http3(http3);
         let listening = [&viewers.listening[..], &admin.listening, &ndn.listening].concat();
         let upgrader = Upgrader::new(listening, store.clone(), forwarder, bound.total_bytes(), processes);
         if let Some(old) = old {
@@ -143,6 +150,7 @@ impl Daemon {
             router,
             viewers,
             tls_addresses,
+            http3_addresses,
             admin,
             ndn,
             reloader,

@@ -65,7 +65,7 @@ impl ResponseBody for Body {
         out: &mut Slices,
     ) -> Poll<Result<(), Failure>> {
         match self {
-            Self::Whole(bytes) => out.push(bytes.split_to(bytes.len().min(max_bytes))),
+            Self::Whole(bytes) => return bytes.poll_slices(task, max_bytes, out),
             Self::Object(reader) => {
                 let end = out.remaining() + max_bytes;
                 out.push(ready!(reader.poll_slice(task, max_bytes)).transpose()?.unwrap_or_default());

@@ -41,4 +41,4 @@ pub use reporting::{AccessLog, Filter, TitleCounts};
 pub use request::OriginClients;
 pub use response::text_response;
 pub use routes::{Routes, UrlArgument, encode_path};
-pub use transport::{Bindings, Handler, Listeners, Peer, RequestBody, descriptors, tls};
+pub use transport::{Bindings, Handler, Listeners, Peer, RequestBody, descriptors, h3, tls};

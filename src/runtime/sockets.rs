@@ -47,6 +47,11 @@ impl InheritedSockets {
         Some(self.0.remove(at).1)
     }
 
+    /// Those whose label starts with `prefix`, with their labels.
+    pub fn take_with_prefix(&mut self, prefix: &str) -> Vec<(String, Socket)> {
+        self.0.extract_if(.., |(label, _)| label.starts_with(prefix)).collect()
+    }
+
     pub fn take_all(&mut self, is_wanted: impl Fn(&Socket) -> bool) -> Vec<Socket> {
         self.0.extract_if(.., |(_, socket)| is_wanted(socket)).map(|(_, socket)| socket).collect()
     }

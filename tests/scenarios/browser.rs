@@ -26,25 +26,30 @@ pub fn site_with_the_player() -> Origin {
     })
 }
 
-fn chromium(url: &str, profile: &std::path::Path) -> Process {
+fn chromium(flags: &[&str], url: &str, profile: &std::path::Path) -> Process {
     let mut command = Command::new("chromium");
     command.args(
-        "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update \
+        "--headless --disable-gpu --no-first-run --disable-background-networking --disable-component-update \
          --disable-sync --no-proxy-server --ignore-certificate-errors --autoplay-policy=no-user-gesture-required"
             .split_whitespace(),
     );
     command
         .arg("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
         .arg(format!("--user-data-dir={}", profile.display()));
-    command.args(rustix::process::geteuid().is_root().then_some("--no-sandbox")).arg(url);
+    command.args(rustix::process::geteuid().is_root().then_some("--no-sandbox")).args(flags).arg(url);
     Process::start(&mut command)
 }
 
 /// Plays and seeks the two URLs on a page of `site`.
 pub fn plays_in_chromium(site: &Origin, mp4: &str, hls: &str) {
+    plays_in_chromium_with(&["--disable-quic"], site, mp4, hls);
+}
+
+pub fn plays_in_chromium_with(flags: &[&str], site: &Origin, mp4: &str, hls: &str) {
     let profile = scratch();
     let [mp4, hls] = [mp4, hls].map(|url| utf8_percent_encode(url.trim(), NON_ALPHANUMERIC));
-    let mut browser = chromium(&format!("http://{}/?mp4={mp4}&hls={hls}", site.address), profile.path());
+    let mut browser =
+        chromium(flags, &format!("http://{}/?mp4={mp4}&hls={hls}", site.address), profile.path());
     wait_until("the page reports", || site.upload_to("/report").is_some() || browser.has_ended());
     browser.signal(rustix::process::Signal::TERM);
     browser.wait();

@@ -80,11 +80,11 @@ fn the_log_and_the_metrics_give_each_outcome_its_reason() {
         let agent = format!("User-Agent: {nth}");
         edge.viewer()
             .send(request, &[&agent, if header.is_empty() { "Accept: */*" } else { header }])
-            .finish();
+            .try_finish();
     }
     let (metrics, lines) = (edge.metrics(), lines_of(edge));
     for (nth, (request, header, reason)) in cases.iter().enumerate() {
-        let line = lines.iter().find(|line| line["user_agent"] == nth.to_string()).unwrap();
+        let line = lines.iter().find(|line| line["user_agent"] == nth.to_string().as_str()).unwrap();
         assert_eq!(line["reason"], *reason, "{request} {header}");
         assert!(reason.is_empty() || metrics.count(&format!("reasons_total {reason}")) > 0, "{reason}");
     }
@@ -138,8 +138,15 @@ fn players_reports_are_counted_from_queries_and_headers() {
 #[test]
 fn a_miss_that_admission_keeps_off_the_disk_says_so() {
     let origin = Origin::of_videos(1000);
-    let link = format!("link = [{{ url = 'http://{}', price = 0 }}]", origin.address);
-    let edge = Edge::start(format!("{}\n{link}\nadmission.policy = 'coa'", Edge::SMALL));
-    edge.play("/a", 1000);
+    let edge = Edge::start(format!(
+        "{}
+        admission.policy = 'coa'
+        link = [{{ name = 'free', url = 'http://{1}', price = 0 }}, {{ name = 'paid', url = 'http://{1}' }}]
+        route = [{{ prefix = '/free', links = 'free' }}, {{ links = 'paid' }}]",
+        Edge::SMALL,
+        origin.address
+    ));
+    edge.play("/paid", 1000);
+    edge.play("/free", 1000);
     assert_eq!(edge.metrics().count("reasons_total not_admitted"), 1);
 }

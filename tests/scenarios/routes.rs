@@ -131,7 +131,12 @@ fn a_token_covers_a_prefix_in_a_path_or_a_cookie_is_checked_on_hits_and_goes_now
         std::fs::read_to_string(edge.path("log")).unwrap(),
         edge.process.log()
     );
-    assert!(elsewhere.contains("\"GET /token=-/paid/1/0.ts HTTP/1.1\" 200 1000 "), "{elsewhere}");
+    assert!(
+        elsewhere
+            .lines()
+            .any(|line| line.contains("\"GET /token=-/paid/1/0.ts HTTP/") && line.contains("\" 200 1000 ")),
+        "{elsewhere}"
+    );
     assert!(tokens.iter().all(|token| !elsewhere.contains(&token[30..])), "{elsewhere}");
 }
 

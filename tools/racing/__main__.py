@@ -63,7 +63,7 @@ def arguments() -> argparse.Namespace:
         type=int,
         choices=range(1, 101),
         metavar="N",
-        help=f"rounds; default: {ROUNDS}, but at most {LONG_ROUNDS} for the parts of targets after speed",
+        help=f"rounds; default: {ROUNDS}, but at most {LONG_ROUNDS} for the parts of targets after http3",
     )
     parser.add_argument(
         "--seconds",

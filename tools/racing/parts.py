@@ -9,12 +9,12 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TypeVar
 
-from . import load_test, misses, mix, ndn, servers, structures, table, targets, throttle
+from . import http3, load_test, misses, mix, ndn, servers, structures, table, targets, throttle
 from .load_test import LoadTest, Overloads, ViewerRun
 from .speed import Speed
 from .verdict import Report, Row
 
-PARTS = ["speed", "misses", "viewers", "overload", "ndn", "structures", "mix"]
+PARTS = ["speed", "http3", "misses", "viewers", "overload", "ndn", "structures", "mix"]
 
 # The default numbers of rounds, for the parts that are quick and for those that are not.
 ROUNDS, LONG_ROUNDS = 5, 3
@@ -42,6 +42,7 @@ class Parts:
         steps = {
             # No target needs `fill`, so by default it gets one round here.
             "speed": lambda: self.speed(fill_rounds=self.runs or 1),
+            "http3": lambda: http3.run(self.directory, self.cores, self.runs or ROUNDS, self.report),
             "misses": self._misses,
             # These two share a store.
             "viewers overload": lambda: self._viewers_and_overload(wanted),

@@ -43,6 +43,8 @@ class Setup:
     has_access_log: bool = False
     # These apply only to forebay.
     workers: int = 1
+    # On the same port number as TLS.
+    has_http3: bool = False
     settings: str = ""
     binary: Path = FOREBAY
 
@@ -123,7 +125,7 @@ def metric(admin_port: int, series: str) -> float:
     return sum(float(line.split()[-1]) for line in lines if line.startswith(series))
 
 
-def _certificate(setup: Setup) -> Path:
+def certificate(setup: Setup) -> Path:
     """Writes a self-signed certificate and its key into one file."""
     file = setup.directory / CERTIFICATE
     command = ["openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes"]
@@ -135,7 +137,9 @@ def _certificate(setup: Setup) -> Path:
 def forebay_flags(setup: Setup, ports: list[int]) -> list[str]:
     """Writes the settings, and returns the flags of `serve` or `check`. The ports are HTTP, admin and TLS."""
     port, admin_port, tls_port = ports
-    lines = [setup.settings, f"tls.listen = {tls_port}", f"certificate = [{{ chain = '{_certificate(setup)}' }}]"]
+    lines = [setup.settings, f"tls.listen = {tls_port}", f"certificate = [{{ chain = '{certificate(setup)}' }}]"]
+    if setup.has_http3:
+        lines.append(f"http3.listen = {tls_port}")
     if setup.has_access_log:
         lines.append(f"access_log.path = '{setup.directory / ACCESS_LOG}'")
     settings = setup.directory / "settings.toml"
@@ -166,7 +170,7 @@ def forebay(setup: Setup, variables: Mapping[str, str] | None = None) -> Iterato
 @contextmanager
 def nginx(setup: Setup) -> Iterator[Server]:
     """nginx's RAM cache is the page cache, which is not limited. Its disk reads run on threads."""
-    (port, tls_port), certificate = free_ports(2), _certificate(setup)
+    (port, tls_port), pem = free_ports(2), certificate(setup)
     log = f"{setup.directory / ACCESS_LOG} combined buffer=64k flush=1s" if setup.has_access_log else "off"
     http = f"""
         access_log {log};
@@ -176,7 +180,7 @@ def nginx(setup: Setup) -> Iterator[Server]:
         server {{
             listen 127.0.0.1:{port} backlog=4096;
             listen 127.0.0.1:{tls_port} backlog=4096 ssl http2;
-            ssl_protocols TLSv1.3; ssl_certificate {certificate}; ssl_certificate_key {certificate};
+            ssl_protocols TLSv1.3; ssl_certificate {pem}; ssl_certificate_key {pem};
             ssl_conf_command Ciphersuites {CIPHER}; ssl_ecdh_curve {GROUPS};
             ssl_buffer_size 64k; http2_chunk_size 64k; output_buffers 2 256k;
             proxy_cache race; proxy_cache_lock on; proxy_buffers 16 64k;
@@ -231,7 +235,7 @@ def traffic_server(setup: Setup) -> Iterator[Server]:
         ),
         "storage.config": f"{directory} {setup.disk_mib}M\n",
         "remap.config": f"map / {source}\nmap https://127.0.0.1:{tls_port}/ {source}\n",
-        "ssl_multicert.config": f"dest_ip=* ssl_cert_name={_certificate(setup).name}\n",
+        "ssl_multicert.config": f"dest_ip=* ssl_cert_name={certificate(setup).name}\n",
         "logging.yaml": json.dumps({"logging": logging}),
         "ip_allow.yaml": "ip_allow: [{apply: in, ip_addrs: 127.0.0.1, action: allow, methods: ALL}]\n",
         "plugin.config": "",

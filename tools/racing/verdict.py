@@ -19,7 +19,7 @@ MAX_REASON_CHARACTERS = 200
 class Row:
     workload: str
     what: str
-    # "met", "missed", "failed" or "skipped".
+    # "met", "missed", "failed" or "skipped". Empty for a figure that has no target.
     outcome: str
     relation: str = ""
     target: float | None = None
@@ -84,6 +84,6 @@ def _cells(row: Row) -> list[str]:
         "" if row.target is None else f"{row.relation} {show(row.target)}".removeprefix("= "),
         "" if row.measured is None else show(row.measured),
         "–".join(map(show, row.interval or [])),
-        row.outcome if row.outcome in ("met", "skipped") else f"**{row.outcome}**",
+        row.outcome if row.outcome in ("met", "skipped", "") else f"**{row.outcome}**",
         " ".join(row.note.replace("|", "/").split())[:MAX_REASON_CHARACTERS],
     ]

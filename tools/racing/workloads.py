@@ -124,12 +124,12 @@ class Benchmark:
                 )
             return h2load.Run(run["seconds"], run["requests"], run["bytes"], run["p99_ms"])
 
-        return self._measured(client)
+        return self.measured(client)
 
     def _h2load(self, workload: str, lists: list[list[str]], *flags: str) -> Result:
-        return self._measured(lambda: h2load.run(self.client_core, lists, flags, http2=TLS[workload]))
+        return self.measured(lambda: h2load.run(self.client_core, lists, flags, http2=TLS[workload]))
 
-    def _measured(self, client: Callable[[], h2load.Run]) -> Result:
+    def measured(self, client: Callable[[], h2load.Run]) -> Result:
         server = self.server
         read, fetched, cpu = server.device_read_bytes(), origin_bytes(self.origin), server.cpu_seconds()
         run = client()

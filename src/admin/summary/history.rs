@@ -88,7 +88,7 @@ impl History {
     /// For the same time as [`Self::last_minute`].
     pub fn titles(&self, server: &Server) -> ByTitle {
         let state = self.state.lock();
-        sum_of(state.titles.iter().cloned().flatten().chain(server.observations.titles.peek()))
+        sum_of(state.titles.iter().flat_map(Clone::clone).chain(server.observations.titles.peek()))
     }
 
     pub fn last_hour(&self) -> VecDeque<Point> {

@@ -2,7 +2,7 @@
 //! idle for longest are forgotten, and start again with a full bucket.
 
 use std::hash::BuildHasher;
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::IpAddr;
 use std::time::Instant;
 
 use hashlink::DefaultHashBuilder;
@@ -10,6 +10,7 @@ use http::{StatusCode, header};
 
 use super::reply::Reply;
 use crate::config::{RateLimit, RouteSettings};
+use crate::http::transport::client_network;
 use crate::metrics::Reason;
 use crate::runtime::{BoundedCache, TokenBucket};
 
@@ -47,7 +48,7 @@ impl RateLimiter {
     /// An error tells in how many seconds a request would pass.
     fn take(&self, route: u64, limit: RateLimit, client: IpAddr, now: Instant) -> Result<(), u64> {
         let full = || Bucket { requests: TokenBucket::full(burst_of(limit)), filled_at: now };
-        self.buckets.update((route, subscriber_of(client)), full, |bucket| {
+        self.buckets.update((route, client_network(client)), full, |bucket| {
             bucket
                 .requests
                 .earn(limit.requests.0 * now.saturating_duration_since(bucket.filled_at).as_secs_f64());
@@ -63,14 +64,6 @@ impl RateLimiter {
 
 fn burst_of(limit: RateLimit) -> f64 {
     limit.burst.map_or(limit.requests.0.max(1.0), |burst| burst.0 as f64)
-}
-
-/// An IPv6 client can choose any address in its /64.
-fn subscriber_of(client: IpAddr) -> IpAddr {
-    match client {
-        IpAddr::V4(_) => client,
-        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
-    }
 }
 
 #[cfg(test)]

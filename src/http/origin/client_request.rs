@@ -267,6 +267,7 @@ impl ClientRequest {
     fn add_trace(&self, headers: &mut HeaderMap) {
         let (own, version) = (&self.head.headers, self.head.version);
         let version = match version {
+            Version::HTTP_3 => "3",
             Version::HTTP_2 => "2",
             Version::HTTP_10 => "1.0",
             _ => "1.1",

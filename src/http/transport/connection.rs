@@ -14,7 +14,7 @@ use super::{h1, h2, proxy_protocol, tls};
 use crate::runtime::LogLimit;
 use crate::runtime::memory::Charge;
 
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+pub const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// What a TLS handshake takes on the heap, with a read buffer for one record.
 const HANDSHAKE_HEAP_BYTES: usize = 24 << 10;

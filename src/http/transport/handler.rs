@@ -1,7 +1,7 @@
 //! What a transport calls for each request, whatever the version of HTTP.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::time::Duration;
 
 use http::{Request, Response};
@@ -36,6 +36,14 @@ pub struct Peer {
     pub is_tls: bool,
     /// How much the socket is being given at a time.
     pub write_bytes: usize,
+}
+
+/// What limits count as one client: an IPv4 address, or the /64 in which an IPv6 client can choose any address.
+pub fn client_network(address: IpAddr) -> IpAddr {
+    match address.to_canonical() {
+        IpAddr::V6(address) => Ipv6Addr::from(address.to_bits() >> 64 << 64).into(),
+        address => address,
+    }
 }
 
 /// How far a listener is in ending its connections.

@@ -1,46 +1,31 @@
 //! Serves the listening sockets, each on one worker, until a stop or an upgrade.
 
 use std::future::pending;
-use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
 use prometheus::IntGauge;
-use socket2::Socket;
+use socket2::Type;
 use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, watch};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use super::acceptor::{Acceptor, Service};
-use super::bind::{bind, listen};
+use super::alt_svc::WithAltSvc;
+use super::bind::{BindError, Bound, BoundSocket, bind_all};
 use super::connection::Protocols;
 use super::descriptors::Use;
 use super::handler::{Handler, Limits, Phase};
-use super::tls;
+use super::{h3, tls};
 use crate::config::{Address, HttpSettings};
 use crate::runtime::{InheritedSockets, ListeningSocket, Workers};
-
-#[derive(Debug, thiserror::Error)]
-#[error("cannot listen on {address}: {cause}")]
-pub struct BindError {
-    address: SocketAddr,
-    cause: io::Error,
-}
-
-struct BoundSocket {
-    socket: Socket,
-    label: String,
-    address: SocketAddr,
-    worker: usize,
-    protocols: Protocols,
-}
 
 /// Sockets that are bound. Until [`Self::listen`], they take no connections away from an old process.
 pub struct Bindings {
     workers: Workers,
-    sockets: Vec<BoundSocket>,
+    sockets: Vec<(BoundSocket, Protocols)>,
     is_for_viewers: bool,
     /// With the ports that the kernel chose for port 0.
     pub addresses: Vec<SocketAddr>,
@@ -54,43 +39,25 @@ impl Bindings {
         workers: &Workers,
         inherited: &mut InheritedSockets,
     ) -> Result<Self, BindError> {
-        let has_ipv4 = addresses.iter().any(|address| address.0.is_ipv4());
-        let mut bindings = Self {
-            workers: workers.clone(),
-            sockets: Vec::new(),
-            is_for_viewers: false,
-            addresses: addresses.iter().map(|address| address.0).collect(),
-        };
-        // IPv4 comes first, since it has to find an inherited IPv6 socket that serves both families.
-        let mut in_order: Vec<_> = addresses.iter().enumerate().collect();
-        in_order.sort_by_key(|(_, address)| address.0.is_ipv6());
-        for (at, &Address(address)) in in_order {
-            let label = format!("{key} {address}");
-            let bound = bind(&label, address, address.is_ipv6() && has_ipv4, workers.count(), inherited)
-                .map_err(|cause| BindError { address, cause })?;
-            for (socket, worker) in bound.sockets.into_iter().zip((0..workers.count()).cycle()) {
-                let (label, protocols) = (label.clone(), Protocols::default());
-                bindings.sockets.push(BoundSocket { socket, label, address, worker, protocols });
-            }
-            bindings.addresses[at] = bound.address;
-        }
-        Ok(bindings)
+        let Bound { addresses, sockets } =
+            bind_all(key, addresses, Type::STREAM, workers.count(), inherited)?;
+        let sockets = sockets.into_iter().map(|socket| (socket, Protocols::default())).collect();
+        Ok(Self { workers: workers.clone(), sockets, is_for_viewers: false, addresses })
     }
 
     /// Its connections take only the viewers' share of the descriptors and of the memory.
     pub fn for_viewers(mut self, has_proxy_header: bool) -> Self {
         self.is_for_viewers = true;
-        for socket in &mut self.sockets {
-            socket.protocols.has_proxy_header = has_proxy_header;
+        for (_, protocols) in &mut self.sockets {
+            protocols.has_proxy_header = has_proxy_header;
         }
         self
     }
 
     /// Adds `secure`'s sockets, with TLS, under the same limits.
     pub fn add_tls(&mut self, secure: Self, acceptor: &tls::Acceptor) {
-        for mut socket in secure.sockets {
-            socket.protocols.tls = Some(acceptor.clone());
-            self.sockets.push(socket);
+        for (socket, protocols) in secure.sockets {
+            self.sockets.push((socket, Protocols { tls: Some(acceptor.clone()), ..protocols }));
         }
     }
 
@@ -98,14 +65,16 @@ impl Bindings {
         let Self { workers, is_for_viewers, addresses, .. } = self;
         let mut sockets: Vec<_> = (0..workers.count()).map(|_| Vec::new()).collect();
         let mut listening = Vec::new();
-        for BoundSocket { socket, label, address, worker, protocols } in self.sockets {
+        for (bound, protocols) in self.sockets {
+            bound.listen()?;
+            let BoundSocket { socket, label, address, worker } = bound;
             let _on_the_worker = workers.runtime(worker).enter();
-            let socket = listen(&socket).and_then(|()| TcpListener::from_std(socket.into()));
+            let socket = TcpListener::from_std(socket.into());
             let socket = Arc::new(socket.map_err(|cause| BindError { address, cause })?);
             listening.push(ListeningSocket::new(&label, &socket));
             sockets[worker].push((socket, protocols));
         }
-        Ok(Listeners { workers, sockets, is_for_viewers, addresses, listening })
+        Ok(Listeners { workers, sockets, http3: None, is_for_viewers, addresses, listening })
     }
 }
 
@@ -113,6 +82,7 @@ pub struct Listeners {
     workers: Workers,
     /// Each worker's sockets.
     sockets: Vec<Vec<(Arc<TcpListener>, Protocols)>>,
+    http3: Option<h3::Listeners>,
     is_for_viewers: bool,
     /// With the ports that the kernel chose for port 0.
     pub addresses: Vec<SocketAddr>,
@@ -123,6 +93,12 @@ impl Listeners {
     /// For connections that run on the caller's own runtime, in a process that is never upgraded.
     pub fn bind(addresses: &[Address]) -> Result<Self, BindError> {
         Bindings::new("", addresses, &Workers::current(), &mut InheritedSockets::default())?.listen()
+    }
+
+    /// Adds HTTP/3's sockets, under the same limits.
+    pub fn add_http3(&mut self, mut http3: h3::Listeners) {
+        self.listening.append(&mut http3.listening);
+        self.http3 = Some(http3);
     }
 
     /// Answers requests until `stop`, and then lets responses under way finish, up to a deadline.
@@ -154,8 +130,9 @@ impl Listeners {
             is_within_budget: self.is_for_viewers,
             phase: phase.subscribe(),
         };
+        let alt_svc = self.http3.as_ref().and_then(|http3| http3.alt_svc.clone());
         let service = Arc::new(Service {
-            handler,
+            handler: Arc::new(WithAltSvc { handler, value: alt_svc }),
             workers: self.workers.clone(),
             limits: phases.iter().map(limits).collect(),
             permits: Arc::new(Semaphore::new(settings.max_connections.0)),
@@ -169,6 +146,7 @@ impl Listeners {
                 self.workers.runtime(number),
             );
         }
+        let endpoints = self.http3.map(|http3| http3.start(&service)).unwrap_or_default();
         drop(service);
         let enter = |next| {
             for phase in &phases {
@@ -178,6 +156,7 @@ impl Listeners {
         let drained = || join_all(phases.iter().map(watch::Sender::closed));
         let drain_after_upgrade = async {
             handed_over.await;
+            endpoints.hand_over();
             enter(Phase::HandedOver);
             tokio::select! {
                 _ = drained() => {}
@@ -195,5 +174,6 @@ impl Listeners {
         if let Some(open) = connections.filter(|_| !is_drained) {
             tracing::warn!("http.drain_timeout is over; connections cut off: {}", open.get());
         }
+        endpoints.close().await;
     }
 }

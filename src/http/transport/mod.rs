@@ -4,13 +4,16 @@
 //! holds no buffer in the process.
 
 mod acceptor;
+mod alt_svc;
 mod bind;
 mod connection;
 pub mod descriptors;
 pub mod h1;
 mod h2;
+pub mod h3;
 mod handler;
 mod listener;
+mod multiplexed;
 mod proxy_protocol;
 mod request_body;
 mod response_body;
@@ -21,7 +24,7 @@ pub mod tls;
 mod verifier;
 mod write_size;
 
-pub use handler::{Handler, Peer};
+pub use handler::{Handler, Peer, client_network};
 pub use listener::{Bindings, Listeners};
 pub use request_body::RequestBody;
 pub use response_body::ResponseBody;

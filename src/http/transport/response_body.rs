@@ -3,7 +3,7 @@
 use std::task::{Context, Poll, ready};
 use std::time::SystemTime;
 
-use bytes::Buf;
+use bytes::{Buf, Bytes};
 use http::response::Parts;
 use http::{HeaderValue, Method, StatusCode, header};
 
@@ -21,6 +21,22 @@ pub trait ResponseBody: Send + Unpin + 'static {
 
     /// `None` if the length is not known.
     fn remaining_bytes(&self) -> Option<u64>;
+}
+
+impl ResponseBody for Bytes {
+    fn poll_slices(
+        &mut self,
+        _: &mut Context<'_>,
+        max_bytes: usize,
+        out: &mut Slices,
+    ) -> Poll<Result<(), Failure>> {
+        out.push(self.split_to(self.len().min(max_bytes)));
+        Poll::Ready(Ok(()))
+    }
+
+    fn remaining_bytes(&self) -> Option<u64> {
+        Some(self.len() as u64)
+    }
 }
 
 /// A body with the length that its response announces. It fails instead of ending at any other.

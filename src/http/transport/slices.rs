@@ -35,9 +35,13 @@ impl Slices {
     }
 
     pub fn append(&mut self, other: Self) {
-        for slice in [other.first].into_iter().chain(other.rest) {
+        for slice in other.into_slices() {
             self.push(slice);
         }
+    }
+
+    pub fn into_slices(self) -> impl Iterator<Item = Bytes> {
+        [self.first].into_iter().chain(self.rest).filter(|slice| !slice.is_empty())
     }
 }
 

@@ -95,6 +95,14 @@ impl Acceptor {
         Ok(Self { by_our_order: Arc::new(config), by_viewers_order })
     }
 
+    /// 0-RTT stays off, since anybody on the path could replay such a request.
+    pub(super) fn for_quic(&self) -> ServerConfig {
+        let mut config = ServerConfig::clone(&self.by_viewers_order);
+        config.alpn_protocols = vec![b"h3".into()];
+        config.max_early_data_size = 0;
+        config
+    }
+
     pub(super) async fn accept(&self, socket: Socket) -> io::Result<TlsStream<Socket>> {
         let start = LazyConfigAcceptor::new(Default::default(), socket).await?;
         let hello = start.client_hello();

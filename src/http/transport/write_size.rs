@@ -6,7 +6,7 @@
 use std::time::{Duration, Instant};
 
 /// One batch of the default size, so that a slow viewer does not leave half of one behind in Swap.
-const MIN_WRITE_BYTES: usize = 128 << 10;
+pub const MIN_WRITE_BYTES: usize = 128 << 10;
 const MAX_WRITE_BYTES: usize = 1 << 20;
 const TIME_PER_WRITE: Duration = Duration::from_millis(25);
 

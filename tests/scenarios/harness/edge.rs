@@ -9,7 +9,17 @@ use std::process::Command;
 use rustix::process::Signal;
 use tempfile::TempDir;
 
-use super::{Origin, Process, Response, Video, Viewer, certify, forebay, output_of, scratch, wait_until};
+use super::{
+    Origin, Process, Response, StreamClient, Video, Viewer, certify, forebay, output_of, scratch, wait_until,
+};
+
+/// The setting that adds HTTP/3 to an edge with TLS.
+pub const WITH_HTTP3: &str = "http3.listen = '127.0.0.1:0'\n";
+
+/// With `TRANSPORT=http2` or `http3`, each edge also listens for that, and [`Edge::viewer`] uses it.
+fn transport() -> Option<String> {
+    std::env::var("TRANSPORT").ok()
+}
 
 pub struct Edge {
     pub process: Process,
@@ -40,6 +50,11 @@ impl Edge {
         (edge, secure)
     }
 
+    /// For the name `a.test`.
+    pub fn with_http3(origin: &Origin, settings: impl Display) -> Self {
+        Self::with_tls(origin.address, &["a.test"], format!("{WITH_HTTP3}{settings}")).0
+    }
+
     /// Paths in the settings are relative to the edge's directory.
     pub fn start(settings: impl Display) -> Self {
         Self::start_as(scratch(), settings, &mut Self::command())
@@ -50,7 +65,11 @@ impl Edge {
     }
 
     pub fn start_as(directory: TempDir, settings: impl Display, command: &mut Command) -> Self {
-        std::fs::write(directory.path().join("settings.toml"), settings.to_string()).unwrap();
+        let mut settings = settings.to_string();
+        if transport().is_some() {
+            settings.insert_str(0, &(certify(directory.path(), &["a.test"]) + WITH_HTTP3));
+        }
+        std::fs::write(directory.path().join("settings.toml"), settings).unwrap();
         let (process, address, admin) = launch(command.current_dir(&directory));
         Self { process, address, admin, directory }
     }
@@ -98,7 +117,24 @@ impl Edge {
     }
 
     pub fn viewer(&self) -> Viewer {
-        Viewer::connect(self.address)
+        match transport().as_deref() {
+            None => Viewer::connect(self.address),
+            Some("http2") => Viewer::over(self.http2()),
+            Some("http3") => Viewer::over(self.http3()),
+            Some(other) => panic!("TRANSPORT must be http2 or http3, and is {other}"),
+        }
+    }
+
+    pub fn http2(&self) -> StreamClient {
+        StreamClient::http2(self.process.logged_address("serving viewers on https://"), &self.path("ca.pem"))
+    }
+
+    pub fn http3_address(&self) -> SocketAddr {
+        self.process.logged_address("HTTP/3 on udp://")
+    }
+
+    pub fn http3(&self) -> StreamClient {
+        StreamClient::http3(self.http3_address(), &self.path("ca.pem"))
     }
 
     /// Sends a GET, and leaves the response to be read.

@@ -6,12 +6,15 @@ mod haproxy;
 mod kernel;
 mod message;
 mod minio;
+mod multiplexed;
 mod nginx;
 mod origin;
 pub mod peer;
 mod process;
 mod prometheus;
+mod relay;
 pub mod tokens;
+mod translation;
 mod video;
 mod viewer;
 
@@ -19,14 +22,16 @@ use std::time::{Duration, Instant};
 
 pub use self::prometheus::{DEPLOY, Prometheus};
 pub use certificates::{certify, connect_with_tls, tls_client};
-pub use edge::{Edge, Metrics};
+pub use edge::{Edge, Metrics, WITH_HTTP3};
 pub use haproxy::Haproxy;
 pub use kernel::refusing;
 pub use message::Head;
 pub use minio::Minio;
+pub use multiplexed::{Quic, STREAM_WINDOW_BYTES, StreamClient, block_on, quic_client};
 pub use nginx::Nginx;
 pub use origin::{Gate, Origin, Reply};
 pub use process::{Process, daemon, forebay, load, output_of, scratch, synthetic_origin};
+pub use relay::Relay;
 pub use video::Video;
 pub use viewer::{Response, Viewer};
 

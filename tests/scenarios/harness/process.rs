@@ -98,8 +98,12 @@ impl Process {
     /// Waits for a line of the log in which an address follows `words`.
     pub fn address_after(&mut self, words: &str) -> SocketAddr {
         wait_until(words, || self.log().contains(words) || self.has_ended());
+        self.logged_address(words)
+    }
+
+    pub fn logged_address(&self, words: &str) -> SocketAddr {
         let log = self.log();
-        let (_, rest) = log.split_once(words).unwrap_or_else(|| panic!("it ended, and said:\n{log}"));
+        let (_, rest) = log.split_once(words).unwrap_or_else(|| panic!("it has not said {words:?}:\n{log}"));
         rest.split(['/', '\n']).next().unwrap().parse().unwrap()
     }
 

@@ -1,13 +1,19 @@
 //! A viewer's connection.
 
-use std::io::{BufReader, ErrorKind, Write};
+use std::io::{BufReader, ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 
 use super::TIMEOUT;
 use super::message::Head;
+use super::multiplexed::StreamClient;
+use super::translation::Translation;
+
+trait Connection: Read + Write + Send + Sync {}
+
+impl<T: Read + Write + Send + Sync> Connection for T {}
 
 pub struct Viewer {
-    stream: BufReader<TcpStream>,
+    stream: BufReader<Box<dyn Connection>>,
     asked_for_head: bool,
     /// The response under way.
     head: Option<Head>,
@@ -75,8 +81,16 @@ impl Viewer {
 
     fn on(stream: TcpStream) -> Self {
         stream.set_read_timeout(Some(TIMEOUT)).unwrap();
+        Self::new(stream)
+    }
+
+    pub fn over(client: StreamClient) -> Self {
+        Self::new(Translation::new(client))
+    }
+
+    fn new(connection: impl Connection + 'static) -> Self {
         Self {
-            stream: BufReader::new(stream),
+            stream: BufReader::new(Box::new(connection)),
             asked_for_head: false,
             head: None,
             body: Vec::new(),
@@ -129,7 +143,7 @@ impl Viewer {
 
     /// Waits for the server to close the connection, and tells whether it sent nothing more.
     pub fn is_closed(&mut self) -> bool {
-        match std::io::Read::read(&mut self.stream, &mut [0]) {
+        match self.stream.read(&mut [0]) {
             Ok(bytes) => bytes == 0,
             Err(error) => error.kind() == ErrorKind::ConnectionReset,
         }

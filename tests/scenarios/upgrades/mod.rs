@@ -3,5 +3,6 @@
 mod failures;
 mod handover;
 mod http2;
+mod http3;
 mod router;
 mod under_load;

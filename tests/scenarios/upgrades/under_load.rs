@@ -19,7 +19,7 @@ struct Audience {
     purged_below: Editions,
     done: Gate,
     /// The responses of each kind of viewer.
-    responses: [AtomicU64; 3],
+    responses: [AtomicU64; 4],
 }
 
 impl Audience {
@@ -56,6 +56,21 @@ impl Audience {
             (head.headers["edition"].to_str().unwrap().into(), viewer.finish(&mut stream))
         });
     }
+
+    /// Moves to a new connection when a GOAWAY keeps it from sending. A request that was sent is never retried.
+    fn play_http3(&self, connect: impl Fn() -> StreamClient) {
+        let mut client = connect();
+        self.play(3, |target| {
+            let mut stream = client.try_get(target).unwrap_or_else(|_| {
+                client = connect();
+                client.get(target)
+            });
+            let (head, mut body) = (stream.head().unwrap(), Vec::new());
+            assert_eq!(head.status, 200);
+            stream.read_up_to(&mut body, u64::MAX).unwrap();
+            (head.headers["edition"].to_str().unwrap().into(), body)
+        });
+    }
 }
 
 /// Ends the load, also if the test fails.
@@ -72,7 +87,8 @@ fn upgrades_in_a_row_fail_no_request_and_bring_back_nothing_that_was_purged() {
     let upgrades = std::env::var("UPGRADES").map_or(20, |count| count.parse().unwrap());
     let (editions, audience) = (Editions::default(), Audience::default());
     let origin = editions.origin(LENGTH);
-    let mut router = Router::start(&origin, Edge::SMALL);
+    let mut router = Router::start(&origin, &format!("{WITH_HTTP3}{}", Edge::SMALL));
+    let (udp, authority) = (router.edge.http3_address(), router.edge.path("ca.pem"));
     let (plain, admin) = (router.edge.address, router.edge.admin);
     let http2 = Http2Viewer::connect(&mut router.edge);
     for target in TARGETS {
@@ -103,6 +119,7 @@ fn upgrades_in_a_row_fail_no_request_and_bring_back_nothing_that_was_purged() {
             threads.spawn(|| audience.play_http1(plain, false)),
             threads.spawn(|| audience.play_http1(plain, true)),
             threads.spawn(|| audience.play_http2(http2)),
+            threads.spawn(|| audience.play_http3(|| StreamClient::http3(udp, &authority))),
             // These purges fall into every step of an upgrade.
             threads.spawn(|| {
                 for _ in (0..MAX_REQUESTS).take_while(|_| !audience.done.is_open()) {

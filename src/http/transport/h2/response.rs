@@ -8,22 +8,18 @@ use std::task::{Context, Poll, Wake, Waker, ready};
 use bytes::Buf;
 use h2::server::SendResponse;
 use h2::{Reason, SendStream};
-use http::{Method, Response, header};
+use http::{Method, Response};
 use tokio::sync::Notify;
 use tokio::time::timeout;
 
 use super::turns::Turns;
 use crate::http::transport::handler::Limits;
-use crate::http::transport::response_body::{Announced, add_date};
+use crate::http::transport::response_body::Announced;
 use crate::http::transport::stream::RECORD_BYTES;
-use crate::http::transport::{ResponseBody, Slices};
+use crate::http::transport::{ResponseBody, Slices, multiplexed};
 
 /// With its header of 9 bytes, a frame fills one TLS record.
 const FRAME_BYTES: usize = RECORD_BYTES - 9;
-
-/// RFC 9113, section 8.2.2.
-const NOT_IN_HTTP_2: [&str; 6] =
-    ["connection", "keep-alive", "proxy-connection", "te", "transfer-encoding", "upgrade"];
 
 /// Returns the stream and the body, if there is a body to send.
 pub fn send_head<B: ResponseBody>(
@@ -31,16 +27,7 @@ pub fn send_head<B: ResponseBody>(
     method: &Method,
     response: Response<B>,
 ) -> io::Result<Option<(SendStream<Slices>, Announced<B>)>> {
-    let (mut head, body) = response.into_parts();
-    add_date(&mut head);
-    let body = Announced::new(method, &head, body);
-    for name in NOT_IN_HTTP_2 {
-        head.headers.remove(name);
-    }
-    match body.content_length {
-        Some(length) => head.headers.insert(header::CONTENT_LENGTH, length.into()),
-        None => head.headers.remove(header::CONTENT_LENGTH),
-    };
+    let (head, body) = multiplexed::split_response(method, response);
     let stream =
         reply.send_response(Response::from_parts(head, ()), body.has_ended()).map_err(io::Error::other)?;
     Ok((!body.has_ended()).then_some((stream, body)))

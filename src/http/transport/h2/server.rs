@@ -5,7 +5,6 @@ use std::io;
 use std::pin::pin;
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
-use std::time::Duration;
 
 use futures_util::{FutureExt, stream};
 use h2::server::{Builder, SendResponse};
@@ -17,21 +16,14 @@ use tokio::time::{Instant, sleep, timeout};
 use super::cork::Corked;
 use super::response::{send_body, send_head};
 use super::turns::Turns;
-use crate::http::transport::handler::{Handler, Limits, MAX_HEAD_BYTES, Peer, Phase, request_heap_bytes};
+use crate::http::transport::handler::{Handler, Limits, MAX_HEAD_BYTES, Peer, Phase};
+use crate::http::transport::multiplexed::{self, MAX_STREAMS, UPLOAD_WINDOW_BYTES};
 use crate::http::transport::stream::Stream;
 use crate::http::transport::{RequestBody, Slices};
 use crate::runtime::memory::Charge;
 
-const MAX_STREAMS: u32 = 100;
-
-/// How much of its uploads a viewer may send ahead.
-const RECEIVE_WINDOW_BYTES: u32 = 256 << 10;
-
 /// More than any write, so that only the viewer's window limits a stream.
 const SEND_BUFFER_BYTES: usize = 2 << 20;
-
-/// How long an idle viewer has to confirm a GOAWAY.
-const GOAWAY_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What h2 keeps for a connection, which is mostly its buffers for frames, and for a stream.
 const CONNECTION_HEAP_BYTES: usize = 28 << 10;
@@ -63,11 +55,7 @@ pub async fn serve(stream: Stream, peer: Peer, handler: Arc<impl Handler>, limit
     let mut streams = JoinSet::new();
     let mut idle = pin!(sleep(idle_timeout));
     let (mut has_had_request, mut is_closing) = (false, false);
-    // After an upgrade, a viewer who has yet to read the GOAWAY may still send a request.
-    let goaway_timeout = || {
-        let may_linger = limits.has_reached(Phase::HandedOver) && !limits.has_reached(Phase::Stopping);
-        if may_linger { idle_timeout } else { GOAWAY_TIMEOUT.min(idle_timeout) }
-    };
+    let goaway_timeout = || multiplexed::goaway_timeout(&limits);
     loop {
         tokio::select! {
             biased;
@@ -84,7 +72,8 @@ pub async fn serve(stream: Stream, peer: Peer, handler: Arc<impl Handler>, limit
                     continue;
                 }
                 let window = (!request.body().is_end_stream()).then(|| share_window_charge(&mut window_charge));
-                let charges = (Charge::new(heap_bytes_of(&request)), window);
+                let heap_bytes = multiplexed::request_heap_bytes(request.uri(), request.headers());
+                let charges = (Charge::new(STREAM_HEAP_BYTES + heap_bytes), window);
                 streams.spawn(answer((request, reply), peer, shared.clone(), charges));
                 continue;
             }
@@ -115,8 +104,8 @@ async fn shake_hands(corked: &Corked) -> io::Result<Connection> {
         .max_concurrent_streams(MAX_STREAMS)
         .max_header_list_size(MAX_HEAD_BYTES as u32)
         .max_send_buffer_size(SEND_BUFFER_BYTES)
-        .initial_window_size(RECEIVE_WINDOW_BYTES)
-        .initial_connection_window_size(RECEIVE_WINDOW_BYTES)
+        .initial_window_size(UPLOAD_WINDOW_BYTES)
+        .initial_connection_window_size(UPLOAD_WINDOW_BYTES)
         .handshake(corked.clone());
     let mut handshake = pin!(handshake);
     poll_fn(|task| {
@@ -150,18 +139,19 @@ fn poll_accept(
 }
 
 fn share_window_charge(shared: &mut Weak<Charge>) -> Arc<Charge> {
-    let charge = shared.upgrade().unwrap_or_else(|| Arc::new(Charge::new(RECEIVE_WINDOW_BYTES as usize)));
+    let charge = shared.upgrade().unwrap_or_else(|| Arc::new(Charge::new(UPLOAD_WINDOW_BYTES as usize)));
     *shared = Arc::downgrade(&charge);
     charge
 }
 
 async fn answer(
-    (request, mut reply): Accepted,
+    (mut request, mut reply): Accepted,
     peer: Peer,
     shared: Arc<Shared<impl Handler>>,
     _charges: (Charge, Option<Arc<Charge>>),
 ) {
     let peer = Peer { write_bytes: shared.turns.write_bytes(), ..peer };
+    multiplexed::join_cookies(request.headers_mut());
     let method = request.method().clone();
     let length = request.headers().get(header::CONTENT_LENGTH).and_then(|it| it.to_str().ok()?.parse().ok());
     // Boxed, so that its memory is free again while the body is sent.
@@ -178,13 +168,6 @@ async fn answer(
     if let Err(error) = sent {
         tracing::debug!("a stream was reset: {error}");
     }
-}
-
-fn heap_bytes_of(request: &Request<RecvStream>) -> usize {
-    let headers = request.headers();
-    let field_bytes: usize = headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
-    let target_bytes = request.uri().path_and_query().map_or(0, |target| target.as_str().len());
-    STREAM_HEAP_BYTES + request_heap_bytes(field_bytes + target_bytes, headers.len())
 }
 
 /// h2 checks the body against its `Content-Length`.
