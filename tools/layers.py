@@ -38,6 +38,9 @@ COMMENT_OR_LITERAL = re.compile(
 )
 TEST_ONLY = re.compile(r"#\[cfg\((?:test|any\(test, fuzzing\)|fuzzing)\)\]\s*([^;{]*)(;|\{)")
 USE = re.compile(r"(pub(?:\([^)]*\))? )?\buse ([^;]+);")
+INHERENT_IMPL = re.compile(
+    r"^impl(?!.* for )(?:<(?:->|<[^<>]*>|[^<>])*>)? (\w+)(?:<[^{]*>)? \{", re.MULTILINE
+)
 PATH = re.compile(r"(?<![\w:])(?:[a-z_]\w*::)+\w+")
 
 
@@ -162,8 +165,9 @@ def faults(crate: Crate) -> Iterator[str]:
         for used in sorted(graph[user] | exported):
             if not points_down(user, used):
                 yield f"{show(user)} imports {show(used)}, which is not in a layer below it"
-        for name in re.findall(r"^impl(?!.* for )(?:<[^{]*?>)? (\w+)(?:<[^{]*>)? \{", code, re.MULTILINE):
-            if not re.search(rf"\b(struct|enum) {name}\b", code):
+        for name in INHERENT_IMPL.findall(code):
+            # The macro `labels!` defines an enum by `Name = "key" {`.
+            if not re.search(rf"\b(struct|enum) {name}\b|\b{name} = [^{{;]*\{{", code):
                 yield f"{show(user)} has an impl of {name}, which another file defines"
     for cycle in cycles(graph):
         yield "a cycle: " + " -> ".join(map(show, cycle))

@@ -81,7 +81,9 @@ def arguments() -> argparse.Namespace:
     ]:
         text = f"with memory: {what}; default: {' '.join(map(str, default))}"
         parser.add_argument(flag, nargs="+", type=int, default=default, metavar="N", help=text)
-    parser.add_argument("--earlier", type=Path, metavar="BINARY", help="with checks: also compare with this forebay")
+    parser.add_argument(
+        "--earlier", type=Path, metavar="BINARY", help="with checks: also compare with this forebay"
+    )
     parser.add_argument(
         "--loads", nargs="+", default=[*memory.LOADS], choices=memory.LOADS, help="with memory"
     )

@@ -53,9 +53,13 @@ def run(directory: Path, cores: tuple[int, int], rounds: int, seconds: int, earl
     report = Report(figures={"checks": runs})
     costs = {name: [it.cpu_us_per_request for it in own] for name, own in runs.items()}
     what = "requests per CPU second"
-    report.rows.append(judged(WORKLOAD, f"{what}, {CHECKED} ÷ {OPEN}", ratio(costs[OPEN], costs[CHECKED]), "≥", 0.8))
+    report.rows.append(
+        judged(WORKLOAD, f"{what}, {CHECKED} ÷ {OPEN}", ratio(costs[OPEN], costs[CHECKED]), "≥", 0.8)
+    )
     if earlier:
-        report.rows.append(judged(WORKLOAD, f"{what}, {OPEN} ÷ {EARLIER}", ratio(costs[EARLIER], costs[OPEN]), "≥", 0.97))
+        report.rows.append(
+            judged(WORKLOAD, f"{what}, {OPEN} ÷ {EARLIER}", ratio(costs[EARLIER], costs[OPEN]), "≥", 0.97)
+        )
     table = [["Route", "Requests a second", "CPU µs per request"]]
     for name, own in runs.items():
         table.append([name, spread([it.requests_per_second for it in own], 0), spread(costs[name], 1)])

@@ -85,7 +85,9 @@ def run(directory: Path, cores: tuple[int, int], rounds: int, report: Report) ->
         origin = stack.enter_context(servers.origin(directory, cores[1]))
         segment = origin.directory / "segment"
         setup = servers.Setup(directory, cores[0], origin.port, HOT_RAM_MIB, HOT_DISK_MIB)
-        forebay = stack.enter_context(servers.afresh(FOREBAY, servers.forebay, replace(setup, has_http3=True)))
+        forebay = stack.enter_context(
+            servers.afresh(FOREBAY, servers.forebay, replace(setup, has_http3=True))
+        )
         caddy = stack.enter_context(servers.afresh(CADDY, partial(_caddy, segment=segment), setup))
         Benchmark(forebay, origin, cores[1]).warm_up("hot-segments")
         flags = [f"--requests={STREAMS}", f"--max-concurrent-streams={STREAMS}"]

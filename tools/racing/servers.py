@@ -137,7 +137,11 @@ def certificate(setup: Setup) -> Path:
 def forebay_flags(setup: Setup, ports: list[int]) -> list[str]:
     """Writes the settings, and returns the flags of `serve` or `check`. The ports are HTTP, admin and TLS."""
     port, admin_port, tls_port = ports
-    lines = [setup.settings, f"tls.listen = {tls_port}", f"certificate = [{{ chain = '{certificate(setup)}' }}]"]
+    lines = [
+        setup.settings,
+        f"tls.listen = {tls_port}",
+        f"certificate = [{{ chain = '{certificate(setup)}' }}]",
+    ]
     if setup.has_http3:
         lines.append(f"http3.listen = {tls_port}")
     if setup.has_access_log:
