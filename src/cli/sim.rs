@@ -22,7 +22,7 @@ use crate::lab::traffic::Progress;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The policies and bounds to compare [default: all]
+    /// The policies, rivals and bounds to compare [default: all]
     #[arg(long, value_name = "NAMES", value_delimiter = ',', ignore_case = true)]
     policy: Vec<PolicyUnderTest>,
     /// The room in all caches together: a number of objects, or a size such as 10GB

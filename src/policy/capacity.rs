@@ -1,11 +1,10 @@
 //! The size of the store that a policy manages, and of the policy's own tables.
 
 use super::interface::Demand;
-use super::sketch::Counter;
 use crate::config::PolicyName;
 
-/// Counters for each stored run, in each of the `value` policy's three sketches.
-pub const SKETCH_COUNTERS_PER_RUN: [usize; 3] = [4, 16, 64];
+/// For each stored run, the `value` policy has room for the history of 21 runs.
+pub const HISTORY_BYTES_PER_RUN: usize = 168;
 /// A key overwrites whichever key had its slot. With this many slots for each run, few keys are lost too early.
 pub const SECOND_HIT_SLOTS_PER_RUN: usize = 8;
 /// The low half of a key, and when it was last requested; 0 means never.
@@ -22,7 +21,7 @@ impl Capacity {
     /// The RAM that a policy takes for each of [`Self::runs`].
     pub fn ram_per_run(policy: PolicyName) -> usize {
         match policy {
-            PolicyName::Value => SKETCH_COUNTERS_PER_RUN.iter().sum::<usize>() * size_of::<Counter>(),
+            PolicyName::Value => HISTORY_BYTES_PER_RUN,
             PolicyName::SecondHit => SECOND_HIT_SLOTS_PER_RUN * size_of::<SecondHitSlot>(),
             PolicyName::Lce | PolicyName::Lcd | PolicyName::Uniform | PolicyName::Coa => 0,
         }

@@ -6,11 +6,12 @@
 mod admission;
 mod capacity;
 mod coa;
+mod history;
+mod hit_density;
 mod interface;
 mod lcd;
 mod lce;
 mod second_hit;
-mod sketch;
 mod uniform;
 mod value;
 

@@ -1,37 +1,30 @@
 //! The default policy, `value`: keeps the runs that save the most money for each byte of the SSD.
 //!
-//! A run's *score* is its price times its expected request rate. Stored runs below the eviction *threshold*, a
-//! percentile of the stored scores, are evicted. A miss is admitted if its score is clearly above the threshold.
+//! A run's *score* is its price times its hit density, which is learned from the requests. Stored runs below the
+//! eviction *threshold*, a percentile of the stored scores, are evicted. A miss is admitted if its score beats that.
 //!
-//! Three sketches estimate the rate: a long half-life suits a steady catalog, and a short one suits titles that come
-//! and go. Each sketch is weighted by how well it predicted recent hits on runs near the threshold.
-//!
-//! One unit of time is a store's worth of misses. The constants were chosen with `forebay sim`, over steady and
+//! One unit of time is a *fill*: a store's worth of misses. The constants were chosen by simulation, over steady and
 //! changing popularity.
 
-use super::capacity::{Capacity, SKETCH_COUNTERS_PER_RUN};
+use super::capacity::{Capacity, HISTORY_BYTES_PER_RUN};
+use super::history::{History, Requests};
+use super::hit_density::HitDensity;
 use super::interface::{Demand, Miss, Policy, RunSampler};
-use super::sketch::Sketch;
 use crate::object::Price;
-
-/// The half-life of each sketch, the shortest first.
-const HALF_LIVES: [f64; 3] = [0.5, 4.0, 32.0];
-
-/// One value for each sketch.
-type Rates = [f32; 3];
 
 /// Free content counts as this share of the lowest price, so that popularity decides among it.
 const FREE_PRICE_SHARE: f64 = 0.001;
 
-/// A miss must exceed the threshold by a factor, since storing it costs a write. The factor rises from the first value
-/// to the second with the weight of the slowest sketch, because a steady catalog can afford to wait.
-const MARGINS: [f32; 2] = [1.1, 1.6];
+/// A miss must exceed this multiple of the threshold, when no miss is admitted and when every miss is. A steady catalog
+/// can afford to wait for the next request, and bursts cannot.
+const MARGINS: [f32; 2] = [1.6, 0.85];
 
-/// The share of stored bytes below the threshold, when no miss is admitted and when every miss is. The log must
-/// reinsert the rest, which is expensive if the log wraps around quickly.
-const EVICTABLE_SHARES: [f64; 2] = [0.2, 0.55];
+/// The least and the most of the stored bytes that are below the threshold. The log must reinsert the rest.
+const EVICTABLE_SHARES: [f32; 2] = [0.15, 0.6];
+/// Between those, the threshold is where a reinsertion gains this share of a hit.
+const WRITE_COST_IN_HITS: f32 = 0.02;
 /// `admitted_share` is a moving average over about this many decisions.
-const DECISION_WINDOW: f64 = 1000.0;
+const DECISION_WINDOW: f32 = 1000.0;
 
 /// The store is sampled after this much time or this many misses, whichever comes first. A store of few runs takes a
 /// smaller sample at the longer interval, or sampling would cost more than everything else.
@@ -39,26 +32,26 @@ const SAMPLE_RUNS: [usize; 2] = [16, 128];
 const SAMPLE_INTERVALS: [f64; 2] = [0.125, 0.25];
 const SAMPLE_INTERVAL_MISSES: u32 = 1024;
 
-/// A run whose score is below this multiple of the threshold is near the threshold.
-const NEAR_THRESHOLD: f32 = 2.0;
-/// About how long a hit counts toward a sketch's weight. No weight falls below the minimum, so each can recover.
-const WEIGHT_DECAY_TIME: f64 = 0.6;
-const MIN_WEIGHT: f32 = 0.0005;
+/// The hit densities are fitted after this many misses. Their observations have a half-life of one fill, or of enough
+/// misses to keep the noise low in a small store.
+const FIT_INTERVAL_MISSES: u32 = 256;
+const MIN_HALF_LIFE_MISSES: f64 = 8000.0;
 
 pub struct Value {
     capacity: Capacity,
-    sketches: [Sketch; 3],
-    weights: Rates,
-    /// For runs near the threshold: each sketch's share of the actual hits, and the hits that it predicted.
-    credited: Rates,
-    predicted: Rates,
+    history: History,
+    hit_density: HitDensity,
     threshold: f32,
-    admitted_share: f64,
+    admitted_share: f32,
     time_since_sample: f64,
     misses_since_sample: u32,
+    time_since_fit: f64,
+    misses_since_fit: u32,
+    counted_requests: u64,
     /// The lowest price above zero that has been seen.
     lowest_price: f64,
-    highest_price: f64,
+    /// The price of a stored run whose history is lost.
+    assumed_price: f32,
 }
 
 impl Value {
@@ -66,26 +59,26 @@ impl Value {
     pub const MAX_REINSERTED_SHARE: f64 = 0.875;
 
     pub fn new(capacity: Capacity, link_prices: &[Price]) -> Self {
-        let paid = link_prices.iter().filter(|price| !price.is_free());
+        let paid = || link_prices.iter().filter(|price| !price.is_free()).map(|price| price.0);
         Self {
             capacity,
-            sketches: [0, 1, 2]
-                .map(|nth| Sketch::new(SKETCH_COUNTERS_PER_RUN[nth] * capacity.runs, HALF_LIVES[nth])),
-            weights: [1.0 / 3.0; 3],
-            credited: [0.0; 3],
-            predicted: [0.0; 3],
+            history: History::new(capacity.runs * HISTORY_BYTES_PER_RUN),
+            hit_density: HitDensity::new(),
             threshold: 0.0,
             admitted_share: 0.0,
             time_since_sample: 0.0,
             misses_since_sample: SAMPLE_INTERVAL_MISSES,
-            lowest_price: paid.fold(f64::INFINITY, |lowest, price| lowest.min(price.0)),
-            highest_price: 0.0,
+            time_since_fit: 0.0,
+            misses_since_fit: 0,
+            counted_requests: 0,
+            lowest_price: paid().fold(f64::INFINITY, f64::min),
+            assumed_price: paid().reduce(f64::max).unwrap_or(1.0) as f32,
         }
     }
 
     /// A stored run's score, or `None` if the run should be evicted.
     pub fn score_if_kept(&self, key: u64) -> Option<f32> {
-        let score = self.score(self.rates(key, 0.0));
+        let score = self.score(self.history.get(key)?);
         (score > self.threshold).then_some(score)
     }
 
@@ -94,109 +87,126 @@ impl Value {
             || self.misses_since_sample >= SAMPLE_INTERVAL_MISSES
     }
 
-    /// Sets the threshold and the sketches' weights from a random sample of the stored runs.
+    /// Sets the threshold from a random sample of the stored runs.
     pub fn sample_store(&mut self, random_run: RunSampler) {
-        let runs = self.capacity.runs.clamp(SAMPLE_RUNS[0], SAMPLE_RUNS[1]);
-        let mut sample = Vec::with_capacity(runs);
-        for (key, bytes) in std::iter::from_fn(random_run).take(runs) {
-            sample.push((self.rates(key, 0.0), bytes as f64));
-        }
-        self.update_weights(sample.iter().map(|&(rates, _)| rates), self.time_since_sample);
         self.time_since_sample = 0.0;
         self.misses_since_sample = 0;
+        let runs = self.capacity.runs.clamp(SAMPLE_RUNS[0], SAMPLE_RUNS[1]);
+        let mut sample = Vec::with_capacity(runs);
+        let (mut all_bytes, mut all_cost) = (0.0, 0.0);
+        for (key, bytes) in std::iter::from_fn(random_run).take(runs) {
+            let requests = self.history.get(key).unwrap_or(Requests::NONE);
+            sample.push((self.score(requests), bytes as f32));
+            all_bytes += bytes as f32;
+            all_cost += bytes as f32 * requests.price;
+        }
+        sample.sort_unstable_by_key(|(score, _)| score.to_bits());
 
-        let mut scores: Vec<_> = sample.iter().map(|&(rates, bytes)| (self.score(rates), bytes)).collect();
-        scores.sort_unstable_by_key(|(score, _)| score.to_bits());
-        let [least, most] = EVICTABLE_SHARES;
-        let evictable_share = least + (most - least) * self.admitted_share;
-        let mut evictable_bytes = scores.iter().map(|(_, bytes)| bytes).sum::<f64>() * evictable_share;
+        // A run that is reinserted stays for one pass of the log, which takes `share / admitted_share` fills. For that
+        // time it takes the place of runs that have the mean score of those below it.
+        let write_cost = WRITE_COST_IN_HITS * all_cost / all_bytes;
+        let (mut share, mut summed_scores) = (0.0, 0.0);
         self.threshold = 0.0;
-        for (score, bytes) in scores {
-            evictable_bytes -= bytes;
-            if evictable_bytes < 0.0 {
-                self.threshold = score;
+        for (score, bytes) in sample {
+            share += bytes / all_bytes;
+            summed_scores += score * bytes / all_bytes;
+            self.threshold = score;
+            let repays_write = score * share - summed_scores >= write_cost * self.admitted_share;
+            if share > EVICTABLE_SHARES[0] && repays_write || share > EVICTABLE_SHARES[1] {
                 break;
             }
         }
     }
 
-    /// One step of expectation-maximisation for a Poisson regression of hits on the three rates.
-    fn update_weights(&mut self, sample: impl Iterator<Item = Rates>, time: f64) {
-        for rates in sample {
-            if self.score(rates) < NEAR_THRESHOLD * self.threshold {
-                self.predicted = [0, 1, 2].map(|nth| self.predicted[nth] + rates[nth] * time as f32);
-            }
-        }
-        let weights = [0, 1, 2].map(|nth| self.credited[nth] / self.predicted[nth]);
-        let all: f32 = weights.iter().sum();
-        if all.is_normal() {
-            self.weights = weights.map(|weight| (weight / all).max(MIN_WEIGHT));
-        }
-        let decay = (-time / WEIGHT_DECAY_TIME).exp() as f32;
-        self.credited = self.credited.map(|sum| sum * decay);
-        self.predicted = self.predicted.map(|sum| sum * decay);
+    fn score(&self, requests: Requests) -> f32 {
+        requests.price * self.hit_density.of(requests)
     }
 
-    /// Each sketch's estimate of the rate of `key`, as if `added` were added now.
-    fn rates(&self, key: u64, added: f32) -> Rates {
-        let mut rates = [0.0; 3];
-        let mut most = f32::MAX;
-        for (rate, sketch) in rates.iter_mut().zip(&self.sketches) {
-            let estimate = sketch.rate(key) + sketch.rate_of(added);
-            *rate = estimate.min(most);
-            // A faster sketch caps the slower ones, so a run that is no longer requested soon loses its score.
-            most = most.min(1.5 * estimate + sketch.rate_of(self.highest_price as f32));
-        }
-        rates
-    }
-
-    fn score(&self, rates: Rates) -> f32 {
-        rates.iter().zip(self.weights).map(|(rate, weight)| rate * weight).sum()
-    }
-
-    /// What one request at this price adds to the sketches. Also records the lowest and the highest price.
-    fn amount_of(&mut self, price: Price) -> f32 {
+    /// Also records the lowest price.
+    fn price_of(&mut self, Demand { price, .. }: Demand) -> f32 {
         if price.is_free() {
             return (self.lowest_price * FREE_PRICE_SHARE) as f32;
         }
         self.lowest_price = self.lowest_price.min(price.0);
-        self.highest_price = self.highest_price.max(price.0);
         price.0 as f32
+    }
+
+    fn advance(&mut self, time: f64) {
+        self.history.advance(time);
+        self.hit_density.advance(time);
+        // Each run in the history is visited once in each fill, and stands for that much time at its age.
+        self.history.scan(time, |requests| self.hit_density.record_time(requests, 1.0));
+        self.time_since_sample += time;
+        self.time_since_fit += time;
+        self.misses_since_fit += 1;
+        if self.misses_since_fit == FIT_INTERVAL_MISSES {
+            let half_lives = self.time_since_fit.min(f64::from(FIT_INTERVAL_MISSES) / MIN_HALF_LIFE_MISSES);
+            self.hit_density.fit((-half_lives).exp2() as f32);
+            self.time_since_fit = 0.0;
+            self.misses_since_fit = 0;
+        }
+    }
+}
+
+// Saving and restoring.
+impl Value {
+    pub fn counted_requests(&self) -> u64 {
+        self.counted_requests
+    }
+
+    pub fn history_of(&self, key: u64) -> Option<u64> {
+        self.history.get(key).map(Requests::to_bits)
+    }
+
+    /// Does nothing if the run has a history.
+    pub fn restore_history(&mut self, key: u64, bits: u64) {
+        if self.history.get(key).is_none() {
+            self.history.set(key, Requests::from_bits(bits));
+        }
+    }
+
+    /// Gives a stored run that has no history the benefit of the doubt: it counts as requested just now.
+    pub fn assume_requests(&mut self, key: u64, count: u8) {
+        let once = Requests::NONE.and_one_at(self.assumed_price);
+        self.restore_history(key, Requests { long_count: count.into(), ..once }.to_bits());
+    }
+
+    /// What has been learned about all runs together.
+    pub fn statistics(&self) -> Vec<f32> {
+        [vec![self.admitted_share], self.hit_density.to_numbers()].concat()
+    }
+
+    /// `None` if they are invalid.
+    pub fn restore_statistics(&mut self, numbers: &[f32]) -> Option<()> {
+        let (&admitted_share, rest) =
+            numbers.split_first().filter(|(share, _)| (0.0..=1.0).contains(*share))?;
+        self.hit_density = HitDensity::from_numbers(rest)?;
+        self.admitted_share = admitted_share;
+        Some(())
     }
 }
 
 impl Policy for Value {
     fn admits(&mut self, Miss { demand, .. }: Miss) -> bool {
-        let amount = self.amount_of(demand.price);
-        let margin = MARGINS[0] + (MARGINS[1] - MARGINS[0]) * self.weights[2];
-        let admits = self.score(self.rates(demand.key, amount)) > self.threshold * margin;
+        let price = self.price_of(demand);
+        let requests = self.history.get(demand.key).unwrap_or(Requests::NONE).and_one_at(price);
+        let margin = MARGINS[0] + (MARGINS[1] - MARGINS[0]) * self.admitted_share;
+        let admits = self.score(requests) > self.threshold * margin;
         // The threshold is 0 until the store is full, and decisions until then do not count.
         self.admitted_share +=
-            (f64::from(admits && self.threshold > 0.0) - self.admitted_share) / DECISION_WINDOW;
+            (f32::from(admits && self.threshold > 0.0) - self.admitted_share) / DECISION_WINDOW;
         self.misses_since_sample = self.misses_since_sample.saturating_add(1);
         admits
     }
 
     fn count(&mut self, demand: Demand, is_stored: bool) {
-        let amount = self.amount_of(demand.price);
-        if is_stored {
-            let rates = self.rates(demand.key, 0.0);
-            let score = self.score(rates);
-            if score > 0.0 && score < NEAR_THRESHOLD * self.threshold {
-                for (nth, rate) in rates.into_iter().enumerate() {
-                    self.credited[nth] += amount * rate * self.weights[nth] / score;
-                }
-            }
+        let price = self.price_of(demand);
+        if let Some(before) = self.history.count(demand.key, price) {
+            self.hit_density.record_request(before);
         }
-        for sketch in &mut self.sketches {
-            sketch.add(demand.key, amount);
-        }
+        self.counted_requests += 1;
         if !is_stored {
-            let time = self.capacity.share_of(demand);
-            for sketch in &mut self.sketches {
-                sketch.age(time);
-            }
-            self.time_since_sample += time;
+            self.advance(self.capacity.share_of(demand));
         }
     }
 }
@@ -206,19 +216,30 @@ mod tests {
     use super::*;
     use crate::policy::interface::miss;
 
+    fn empty(runs: usize) -> Value {
+        Value::new(Capacity { bytes: 100, runs }, &[Price(0.0), Price(1.0)])
+    }
+
+    fn stored_keys() -> impl Iterator<Item = u64> + Clone {
+        (0..100).map(|key| miss(key, 1.0, 0.0).demand.key)
+    }
+
+    fn sample(value: &mut Value) {
+        let mut keys = stored_keys().cycle().map(|key| (key, 1));
+        value.sample_store(&mut || keys.next());
+    }
+
     /// A store of 100 runs at price 1, each of which has been requested three times.
     fn full() -> Value {
-        let mut value = Value::new(Capacity { bytes: 100, runs: 1000 }, &[Price(0.0), Price(1.0)]);
+        let mut value = empty(1000);
         for nth in 0..300 {
             value.count(miss(nth % 100, 1.0, 0.0).demand, nth >= 100);
         }
-        let mut keys = (0..100).cycle().map(|key| (miss(key, 1.0, 0.0).demand.key, 1));
-        value.sample_store(&mut || keys.next());
+        sample(&mut value);
         value
     }
 
-    fn requests_until_admitted(price: f64) -> Option<usize> {
-        let mut value = full();
+    fn requests_until_admitted(mut value: Value, price: f64) -> Option<usize> {
         (1..100).find(|_| {
             let admits = value.admits(miss(1000, price, 0.0));
             value.count(miss(1000, price, 0.0).demand, false);
@@ -228,7 +249,8 @@ mod tests {
 
     #[test]
     fn a_more_expensive_run_is_admitted_after_fewer_requests() {
-        assert_eq!([10.0, 1.0, 0.0].map(requests_until_admitted), [Some(1), Some(4), None]);
+        let requests = [10.0, 1.0, 0.0].map(|price| requests_until_admitted(full(), price));
+        assert_eq!(requests, [Some(1), Some(5), None]);
     }
 
     #[test]
@@ -244,5 +266,20 @@ mod tests {
             [free, expensive, unwanted].map(|run| value.score_if_kept(run.key).is_some()),
             [false, true, false]
         );
+    }
+
+    #[test]
+    fn a_policy_with_other_ram_decides_alike_once_it_is_restored() {
+        let (mut old, mut new) = (full(), empty(300));
+        old.hit_density.fit(1.0);
+        sample(&mut old);
+        new.restore_statistics(&old.statistics()).unwrap();
+        for key in stored_keys() {
+            new.restore_history(key, old.history_of(key).unwrap());
+            new.assume_requests(key, 1);
+        }
+        assert!(stored_keys().all(|key| new.history_of(key) == old.history_of(key)));
+        sample(&mut new);
+        assert_eq!(requests_until_admitted(new, 1.0), requests_until_admitted(old, 1.0));
     }
 }

@@ -81,6 +81,14 @@ impl AdmissionControl {
         }
     }
 
+    /// Has each disk save what the policy knows, before its next flush.
+    pub fn save_popularity(&self) {
+        self.count_all_hits();
+        for disk in self.disks.iter() {
+            disk.save_popularity_soon();
+        }
+    }
+
     pub fn reload(&self, old: &Settings, new: &Settings) {
         let has_parameters = matches!(new.admission.policy, PolicyName::Coa | PolicyName::Uniform);
         if new.admission.policy != old.admission.policy || has_parameters && new.admission != old.admission {
@@ -88,6 +96,9 @@ impl AdmissionControl {
             let policy = policy_for(new, self.popularity_bytes, disk_bytes);
             // The old policy is freed only after the lock is released, since every miss takes that lock.
             let _old = std::mem::replace(&mut *self.policy.lock(), policy);
+            for disk in self.disks.iter() {
+                disk.restore_popularity_soon();
+            }
         }
     }
 }

@@ -117,9 +117,10 @@ impl Store {
         self.disks.flush().await;
     }
 
-    /// Leaves the SSDs so that the next start finds everything, SoV included.
+    /// Leaves the SSDs so that the next start finds everything, SoV and popularity included.
     pub async fn close(self: &Arc<Self>) {
         self.flush().await;
+        self.admission.save_popularity();
         self.warm_restart.save_snapshots(None).await;
         self.disks.save_bans().await;
         self.flush().await;
@@ -129,6 +130,7 @@ impl Store {
     pub async fn pause(self: &Arc<Self>) -> Result<Paused, OpenError> {
         self.loaded().await;
         let purges = self.purges.clone().write_owned().await;
+        self.admission.save_popularity();
         self.warm_restart.save_snapshots(None).await;
         for disk in self.disks.iter() {
             disk.save_bans_soon();

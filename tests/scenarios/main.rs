@@ -43,6 +43,7 @@ mod odd_origins;
 mod packages;
 mod plan;
 mod players;
+mod policies;
 mod prefetch;
 mod proxies;
 mod purge_by_tag;

@@ -1,4 +1,4 @@
-//! One node's store, under one of the daemon's policies.
+//! One node's store, under one of the daemon's policies or a rival.
 
 use std::collections::{HashSet, VecDeque};
 
@@ -7,6 +7,7 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
 use super::hash::Prehashed;
+use super::rivals::Rival;
 use super::workload::Request;
 use crate::metrics::Admitted;
 use crate::policy::{Admission, Demand, Miss, Value};
@@ -46,6 +47,27 @@ impl<T> Lru<T> {
         self.free_bytes -= bytes;
         self.free_bytes += self.objects.insert(key, (bytes, note)).map_or(0, |(replaced, _)| replaced);
         bytes
+    }
+}
+
+/// A rival, and its size in bytes. It writes each miss once, even if it soon evicts that again.
+pub struct RivalCache<R>(pub R, pub u64);
+
+impl<R: Rival> Cache for RivalCache<R> {
+    fn holds(&self, request: &Request) -> bool {
+        self.0.contains(request.demand.key)
+    }
+
+    fn hits(&mut self, request: &Request) -> bool {
+        self.0.get(request.demand.key)
+    }
+
+    fn offer(&mut self, &Request { demand, .. }: &Request, _is_from_source: bool) -> u64 {
+        if demand.bytes > self.1 {
+            return 0;
+        }
+        self.0.insert(demand.key, demand.bytes);
+        demand.bytes
     }
 }
 

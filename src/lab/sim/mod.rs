@@ -1,4 +1,4 @@
-//! The simulator: runs the daemon's own policies, and upper bounds on them, against one stream of requests.
+//! The simulator: runs the daemon's own policies, their rivals and upper bounds against one stream of requests.
 //!
 //! All random numbers come from the seed, so a result does not depend on the number of threads.
 
@@ -10,6 +10,7 @@ pub mod paper;
 mod parallel;
 pub mod plot;
 mod report;
+mod rivals;
 mod run;
 mod scenario;
 pub mod sweep;

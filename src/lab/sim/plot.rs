@@ -11,8 +11,10 @@ const ROW_HEIGHT: u32 = 380;
 const LEGEND_WIDTH: u32 = 130;
 
 /// A colour for each [`PolicyUnderTest`], in order.
-const COLOURS: [u32; 10] =
-    [0x7f7f7f, 0x8c564b, 0xbcbd22, 0xff7f0e, 0x1f77b4, 0xd62728, 0xe377c2, 0x17becf, 0x9467bd, 0x2ca02c];
+const COLOURS: [u32; 13] = [
+    0x7f7f7f, 0x8c564b, 0xbcbd22, 0xff7f0e, 0x1f77b4, 0xd62728, 0x393b79, 0xe7ba52, 0x000000, 0xe377c2,
+    0x17becf, 0x9467bd, 0x2ca02c,
+];
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 type Drawn = Result<(), DrawingAreaErrorKind<std::io::Error>>;

@@ -1,9 +1,10 @@
 //! One run: one draw of prices and topology, and one stream of requests that every policy sees.
 
 use super::bounds::{Ideal, Oracle, Preloaded};
-use super::cache::{Cache, Online};
+use super::cache::{Cache, Online, RivalCache};
 use super::hash::mix;
 use super::network::Network;
+use super::rivals::{S3Fifo, Sieve, WTinyLfu};
 use super::scenario::{PolicyUnderTest, Scenario, Source};
 use super::workload::{Catalog, Workload};
 use crate::object::Price;
@@ -95,15 +96,18 @@ fn caches_of<'a>(
         // The first nodes get what does not divide evenly.
         let runs = objects / nodes + u64::from(node < objects % nodes);
         let bytes = (u128::from(scenario.cache_bytes()) * u128::from(runs) / u128::from(objects)) as u64;
-        // The most popular objects of a trace may be smaller than its mean.
-        let runs = runs as usize * if matches!(scenario.source, Source::Trace(_)) { 2 } else { 1 };
-        match policy.daemon_policy() {
-            Some(policy) => {
+        match (policy, policy.daemon_policy()) {
+            (_, Some(policy)) => {
+                // The most popular objects of a trace may be smaller than its mean.
+                let runs = runs as usize * if matches!(scenario.source, Source::Trace(_)) { 2 } else { 1 };
                 let admission =
                     Admission::new(&scenario.settings_of(policy), &prices, Capacity { bytes, runs });
                 Box::new(Online::new(admission, bytes, mix(seed ^ node)))
             }
-            None => Box::new(Ideal::new(oracle, bytes)),
+            (PolicyUnderTest::S3Fifo, _) => Box::new(RivalCache(S3Fifo::new(bytes), bytes)),
+            (PolicyUnderTest::Sieve, _) => Box::new(RivalCache(Sieve::new(bytes), bytes)),
+            (PolicyUnderTest::WTinylfu, _) => Box::new(RivalCache(WTinyLfu::new(bytes, runs), bytes)),
+            _ => Box::new(Ideal::new(oracle, bytes)),
         }
     };
     (0..nodes).map(cache).collect()

@@ -9,15 +9,21 @@ use crate::config::{AdmissionSettings, PolicyName, units};
 const MAX_CACHED_OBJECTS: u64 = 10_000_000;
 const MAX_PRICES: usize = 1000;
 
-/// A policy of the daemon's, or a bound that knows more than a router can.
+/// A policy of the daemon's, a rival, or a bound that knows more than a router can.
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum PolicyUnderTest {
+    #[value(alias = "lru")]
     Lce,
     Lcd,
     SecondHit,
     Uniform,
     Coa,
     Value,
+    #[value(alias = "s3fifo")]
+    S3Fifo,
+    Sieve,
+    #[value(aliases = ["wtinylfu", "tinylfu"])]
+    WTinylfu,
     IdealBlind,
     IdealCoa,
     Maxhit,
@@ -37,6 +43,7 @@ impl PolicyUnderTest {
             Self::Uniform => PolicyName::Uniform,
             Self::Coa => PolicyName::Coa,
             Self::Value => PolicyName::Value,
+            Self::S3Fifo | Self::Sieve | Self::WTinylfu => return None,
             Self::IdealBlind | Self::IdealCoa | Self::Maxhit | Self::Mincost => return None,
         })
     }
@@ -169,7 +176,8 @@ impl Scenario {
         let fills = match policy {
             PolicyUnderTest::Uniform | PolicyUnderTest::Coa => 60.0 / self.psi.clamp(0.001, 0.2),
             PolicyUnderTest::IdealBlind | PolicyUnderTest::IdealCoa => 6000.0,
-            PolicyUnderTest::Value => 1000.0,
+            PolicyUnderTest::Value | PolicyUnderTest::Sieve => 1000.0,
+            PolicyUnderTest::S3Fifo | PolicyUnderTest::WTinylfu => 300.0,
             PolicyUnderTest::Lce | PolicyUnderTest::Lcd | PolicyUnderTest::SecondHit => 300.0,
             PolicyUnderTest::Maxhit | PolicyUnderTest::Mincost => 0.0,
         };

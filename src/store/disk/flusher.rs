@@ -12,6 +12,7 @@ use super::format::record::{Part, Record};
 use super::format::summary::{Entry, Key, Tag};
 use super::format::{BLOCK_BYTES, metadata};
 use super::log::Log;
+use super::popularity::SavedPopularity;
 use super::reclaimer::Reclaimer;
 use super::volume::Health;
 use super::write_queue::Reservation;
@@ -26,6 +27,11 @@ const FIRST_BACKOFF: Duration = Duration::from_secs(30);
 const MAX_BACKOFF: Duration = Duration::from_secs(15 * 60);
 /// After a disk has been in use for this long, its backoff starts again from the first.
 const BACKOFF_RESET_AFTER: Duration = Duration::from_secs(300);
+
+/// The most pages of popularity that are saved between two jobs.
+const MAX_PAGES_AT_ONCE: usize = 32;
+/// Saving all pages ends after this long, which leaves a stop or an upgrade time for the rest.
+const SAVE_POPULARITY_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Neighbouring batches of one run of an object.
 pub struct Run {
@@ -51,6 +57,10 @@ pub enum Job {
     Flush(oneshot::Sender<()>),
     /// Answers whether the disk has the list of bans as it is now.
     SaveBans(oneshot::Sender<bool>),
+    /// Saves all that the policy knows about this disk's runs.
+    SavePopularity,
+    /// Gives that to a new policy.
+    RestorePopularity,
     /// Like `Flush`, and then waits while the volume's writes are paused.
     Pause(oneshot::Sender<()>),
     /// Only wakes the flusher, which then handles tombstones and a sync that is due.
@@ -64,6 +74,7 @@ pub struct Flusher {
     is_full: Arc<AtomicBool>,
     reclaimer: Reclaimer,
     bans: BanList,
+    popularity: SavedPopularity,
 }
 
 impl Flusher {
@@ -73,8 +84,9 @@ impl Flusher {
         is_full: Arc<AtomicBool>,
         bans: BanList,
         reclaimer: Reclaimer,
+        popularity: SavedPopularity,
     ) -> Self {
-        Self { log, geometry, is_full, reclaimer, bans }
+        Self { log, geometry, is_full, reclaimer, bans, popularity }
     }
 
     pub async fn run(mut self, mut jobs: mpsc::Receiver<Job>) {
@@ -114,6 +126,8 @@ impl Flusher {
                     self.log.write().await;
                     let _ = done.send(self.bans.save(&self.log.volume).await.is_some());
                 }
+                Job::SavePopularity => self.save_popularity().await,
+                Job::RestorePopularity => self.popularity.restore().await,
                 Job::Pause(done) => {
                     self.log.sync().await;
                     let _ = done.send(());
@@ -121,6 +135,7 @@ impl Flusher {
                 }
                 Job::Wake => {}
             }
+            self.save_due_popularity().await;
             if self.log.has_long_write_staged() {
                 self.log.begin_write().await;
             }
@@ -198,6 +213,30 @@ impl Flusher {
     async fn store_metadata(&mut self, object: &Object) {
         if !object.is_invalidated() {
             self.stage(object, true, BatchNo(0), &[]).await;
+        }
+    }
+
+    async fn save_popularity(&mut self) {
+        let began = Instant::now();
+        if !self.popularity.is_outdated() {
+            return;
+        }
+        for _ in 0..self.popularity.pages() {
+            let Some(page) = self.popularity.next_page() else { return };
+            self.store_metadata(&page).await;
+            if began.elapsed() > SAVE_POPULARITY_TIMEOUT {
+                return;
+            }
+        }
+    }
+
+    async fn save_due_popularity(&mut self) {
+        for _ in 0..MAX_PAGES_AT_ONCE {
+            if !self.popularity.take_due() {
+                return;
+            }
+            let Some(page) = self.popularity.next_page() else { return };
+            self.store_metadata(&page).await;
         }
     }
 

@@ -16,6 +16,7 @@ use super::format::summary::{Entry, Tag};
 use super::format::{BLOCK_BYTES, Seed, metadata};
 use super::index::Index;
 use super::log::Log;
+use super::popularity::SavedPopularity;
 use super::reclaimer::Reclaimer;
 use super::recovery;
 use super::tombstones::Tombstones;
@@ -77,6 +78,9 @@ impl Disk {
             let bans = BanList::load(&volume, bans, &sequence).await;
             let (regions, has_free_room) = recovery::recover(&volume, &index, &sequence).await;
             is_full.store(!has_free_room, Relaxed);
+            let popularity =
+                SavedPopularity::new(volume.clone(), index.clone(), admission.clone(), sequence.clone());
+            popularity.restore().await;
             // With an incomplete index, the disk could not tell what is outdated, so it stays out of use.
             if volume.health() == Health::Out {
                 return;
@@ -86,7 +90,9 @@ impl Disk {
             let seconds = began.elapsed().as_secs_f64();
             tracing::info!(disk = ?volume.path, "the store is loaded in {seconds:.2} s, and holds {holds} of {of}");
             let log = Log::new(volume, index, tombstones, sequence, regions);
-            Flusher::new(log, geometry, is_full, bans, Reclaimer::new(admission)).run(queue).await;
+            Flusher::new(log, geometry, is_full, bans, Reclaimer::new(admission), popularity)
+                .run(queue)
+                .await;
         });
         disk
     }
@@ -329,6 +335,14 @@ impl Disk {
 
     pub fn save_bans_soon(&self) {
         self.queue(Job::SaveBans(oneshot::channel().0));
+    }
+
+    pub fn save_popularity_soon(&self) {
+        self.queue(Job::SavePopularity);
+    }
+
+    pub fn restore_popularity_soon(&self) {
+        self.queue(Job::RestorePopularity);
     }
 
     pub(super) fn queue(&self, job: Job) -> bool {

@@ -101,6 +101,18 @@ impl Index {
         keys
     }
 
+    /// The index can be read in this many parts, each of up to about [`ENTRIES_PER_TABLE`] entries.
+    pub fn parts(&self) -> usize {
+        self.tables.len() * self.max_entries.div_ceil(self.tables.len() * ENTRIES_PER_TABLE).max(1)
+    }
+
+    /// The entries of one part that have batches.
+    pub fn runs_in(&self, part: usize) -> Vec<Entry> {
+        let per_table = self.parts() / self.tables.len();
+        let table = self.tables[part / per_table].lock();
+        table.entries_in(part % per_table, per_table).filter(|entry| entry.batches > 0).copied().collect()
+    }
+
     /// Counts a hit, and tells whether it was on any batches.
     pub fn touch(&self, key: Key, tag: Tag) -> bool {
         let mut has_batches = false;
@@ -238,6 +250,17 @@ mod tests {
         assert_eq!(after(&[new, Entry::tombstone(KEY, Tag(1))]), [new]);
         assert_eq!(after(&[old, Entry::tombstone_of_all_versions(KEY)]), []);
         assert_eq!(after(&[old, Entry::tombstone_of_all_versions(KEY), new]), [new]);
+    }
+
+    #[test]
+    fn the_parts_have_each_run_once() {
+        let index = Index::new(40_000 * BYTES_PER_ENTRY);
+        let keys: Vec<_> = (0..40_000u64).map(|nth| nth.wrapping_mul(0x9e37_79b9_7f4a_7c15)).collect();
+        keys.iter().for_each(|&key| index.apply(Entry { key: Key(key), ..entry(1, 0, 1, 0..1) }));
+        let parts: Vec<_> = (0..index.parts()).map(|part| index.runs_in(part)).collect();
+        assert!(parts.len() == 4 && parts.iter().all(|part| part.len() <= ENTRIES_PER_TABLE));
+        let found: std::collections::HashSet<_> = parts.iter().flatten().map(|entry| entry.key.0).collect();
+        assert_eq!((found.len(), parts.concat().len()), (keys.len(), keys.len()));
     }
 
     #[test]

@@ -105,11 +105,12 @@ pub async fn info(path: &Path) -> Result<Info, Problem> {
         return Ok(blank);
     }
     let loaded = Loaded::new(file, path, superblock).await?;
-    let snapshot_key = Key::of_name(seed, &sov_snapshot::snapshot_name());
+    let mut own_keys = super::popularity::page_keys(seed, &loaded.index);
+    own_keys.insert(Key::of_name(seed, &sov_snapshot::snapshot_name()).0);
     Ok(Info {
         regions: superblock.regions(),
         used_regions: loaded.generations().count(),
-        objects: loaded.index.count(|entry| entry.has_metadata() && entry.key != snapshot_key),
+        objects: loaded.index.count(|entry| entry.has_metadata() && !own_keys.contains(&entry.key.0)),
         stored_bytes: loaded.index.stored_bytes() as u64,
         index_entries: loaded.index.count(|_| true),
         ..blank

@@ -15,6 +15,7 @@ pub mod io;
 mod log;
 #[cfg(test)]
 mod model;
+mod popularity;
 mod problem;
 mod reclaimer;
 mod recovery;

@@ -49,6 +49,14 @@ impl Table {
         self.slots().iter().filter(|slot| !is_free(slot))
     }
 
+    /// The entries in one of so many equal `parts` of the slots.
+    pub fn entries_in(&self, part: usize, parts: usize) -> impl Iterator<Item = &Entry> {
+        let slots = self.slots();
+        slots[slots.len() * part / parts..slots.len() * (part + 1) / parts]
+            .iter()
+            .filter(|slot| !is_free(slot))
+    }
+
     pub fn with_key(&self, key: Key) -> impl Iterator<Item = &Entry> {
         let (before, from_first) = self.slots().split_at(first_slot(key, self.slots().len()));
         from_first.iter().chain(before).take_while(|slot| !is_free(slot)).filter(move |slot| slot.key == key)

@@ -4,5 +4,5 @@ mod failures;
 mod handover;
 mod http2;
 mod http3;
-mod router;
+pub mod router;
 mod under_load;

@@ -4,6 +4,7 @@
 
 pub mod bans;
 pub mod metadata;
+pub mod popularity;
 pub mod record;
 pub mod summary;
 pub mod superblock;
