@@ -4,17 +4,20 @@ use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 
-use crate::config::units;
+use crate::config::{self, Flags, Settings, units};
 use crate::lab::sim::sweep;
-use crate::lab::sim::trace::{self, Trace};
+use crate::lab::sim::trace::{self, KeyNotes, Logged, Trace};
 
 #[derive(clap::Args)]
 pub struct TraceFlags {
     /// Take the requests from CSV, or from an access log of nginx or forebay; - is standard input
     #[arg(long, value_name = "FILE", conflicts_with_all = ["catalog", "zipf", "lifetime"])]
     pub trace: Option<PathBuf>,
+    /// Settings whose routes make a trace's cache keys, and whose links give the prices
+    #[arg(long, short, value_name = "FILE")]
+    pub config: Option<PathBuf>,
     /// The price of a trace's names that start with PREFIX; repeat it for several
     #[arg(long, value_name = "PREFIX=PRICE", requires = "trace", value_parser = priced_prefix)]
     pub price_of: Vec<(String, f64)>,
@@ -37,15 +40,46 @@ fn priced_prefix(text: &str) -> Result<(String, f64), String> {
 impl TraceFlags {
     /// `object_bytes` is for a record that states no size.
     pub fn read(&self, object_bytes: u64) -> anyhow::Result<Option<Trace>> {
-        let Some(path) = &self.trace else { return Ok(None) };
-        self.read_from(path, object_bytes).map(Some).with_context(|| format!("{path:?}"))
+        let Some(path) = &self.trace else {
+            ensure!(self.config.is_none(), "--config: expected a --trace that its routes apply to");
+            return Ok(None);
+        };
+        let settings = self.settings()?;
+        let read = self.read_from(path, object_bytes, settings.as_ref(), false);
+        Ok(Some(read.with_context(|| format!("{path:?}"))?.0))
     }
 
-    fn read_from(&self, path: &Path, object_bytes: u64) -> anyhow::Result<Trace> {
+    /// The trace, with the times and the hits that it logs.
+    pub fn read_log(
+        &self,
+        path: &Path,
+        object_bytes: u64,
+        settings: Option<&Settings>,
+    ) -> anyhow::Result<(Trace, Logged)> {
+        self.read_from(path, object_bytes, settings, true).with_context(|| format!("{path:?}"))
+    }
+
+    pub fn settings(&self) -> anyhow::Result<Option<Settings>> {
+        let Some(file) = &self.config else { return Ok(None) };
+        Ok(Some(config::load(&Flags { config: Some(file.clone()), ..Flags::default() }, [])?.settings))
+    }
+
+    fn read_from(
+        &self,
+        path: &Path,
+        object_bytes: u64,
+        settings: Option<&Settings>,
+        keeps_logged: bool,
+    ) -> anyhow::Result<(Trace, Logged)> {
         let file: Box<dyn Read> =
             if path == "-" { Box::new(std::io::stdin()) } else { Box::new(File::open(path)?) };
-        let options =
-            trace::Options { object_bytes, prices: &self.price_of, skips_bad_lines: self.skip_bad_lines };
+        let options = trace::Options {
+            object_bytes,
+            prices: &self.price_of,
+            skips_bad_lines: self.skip_bad_lines,
+            settings,
+            keeps_logged,
+        };
         let (trace, notes) = Trace::read(file, &options).map_err(anyhow::Error::msg)?;
         let bytes = units::rounded_size(trace.mean_object_bytes().saturating_mul(trace.objects.len() as u64));
         let requests = trace.len();
@@ -71,6 +105,29 @@ impl TraceFlags {
         {
             tracing::warn!("--price-of {prefix:?} prices no name in the trace");
         }
-        Ok(trace)
+        self.warn_of_keys(&notes.keys, objects);
+        Ok((trace, notes.logged))
+    }
+
+    fn warn_of_keys(&self, notes: &KeyNotes, objects: usize) {
+        let remedy = match self.config {
+            Some(_) => "give their route an `auth` or an `ignore_query`",
+            None => {
+                "--config takes the routes from a settings file, whose `auth` or `ignore_query` makes them one"
+            }
+        };
+        if let Some((count, parameter)) = &notes.signed {
+            tracing::warn!(
+                "{count} URLs look signed, as by {parameter:?}, and each counts as an object of its own, so hits may be far too low; {remedy}"
+            );
+        } else if notes.other_queries > objects as u64 / 2 {
+            tracing::warn!(
+                "{} URLs differ from an earlier one only in their query, and each counts as an object of its own; {remedy}",
+                notes.other_queries
+            );
+        }
+        if let Some((count, first)) = &notes.unrouted {
+            tracing::warn!("{count} downloads match no route and are taken as they are, such as {first:?}");
+        }
     }
 }

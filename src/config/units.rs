@@ -12,11 +12,23 @@ pub const MAX_WORKERS: u64 = 1024;
 const LONGEST_WAIT: Duration = Duration::from_secs(7 * 24 * 3600);
 const LONGEST_LIFETIME: Duration = Duration::from_secs(50 * 366 * 24 * 3600);
 
+/// Takes the marks between thousands out of a number, if all its groups have three digits. `is_whole` says that the
+/// number has no fraction. Without that, a single comma could be a decimal mark, so it stays.
+fn without_groups(number: &str, is_whole: bool) -> String {
+    let (whole, fraction) = number.split_at(number.find('.').unwrap_or(number.len()));
+    let groups: Vec<_> = whole.split([',', '\'', '’', ' ', '\u{a0}', '\u{202f}']).collect();
+    let is_grouped = (1..=3).contains(&groups[0].len())
+        && !groups[0].starts_with('0')
+        && groups[1..].iter().all(|group| group.len() == 3)
+        && (is_whole || groups.len() > 2 || !fraction.is_empty() || !whole.contains(','));
+    if is_grouped { groups.concat() + fraction } else { number.into() }
+}
+
 /// Splits `1.5e3 MB` into a finite number that is not negative, and its unit in lower case.
 fn number_and_unit(text: &str) -> Option<(f64, String)> {
     let text = text.trim();
     let number = text.trim_end_matches(|c: char| c.is_ascii_alphabetic() || c == '/' || c == '%');
-    let value: f64 = number.trim_end().replace('_', "").parse().ok()?;
+    let value: f64 = without_groups(number.trim_end(), false).replace('_', "").parse().ok()?;
     (value.is_finite() && value >= 0.0).then(|| (value.abs(), text[number.len()..].to_ascii_lowercase()))
 }
 
@@ -58,7 +70,7 @@ pub fn bitrate(text: &str) -> Result<f64, String> {
 
 /// A whole number from `min` to `max`.
 pub fn count(text: &str, min: u64, max: u64) -> Result<u64, String> {
-    number_and_unit(text)
+    number_and_unit(&without_groups(text.trim(), true))
         .filter(|(value, unit)| unit.is_empty() && value.fract() == 0.0)
         .map(|(value, _)| value as u64)
         .filter(|value| (min..=max).contains(value))
@@ -143,6 +155,8 @@ mod tests {
             ("10KB", 10_000),
             ("1e3MB", 1_000_000_000),
             ("4096", 4096),
+            ("1,048,576", 1 << 20),
+            ("1 024.5 KB", 1_024_500),
         ] {
             assert_eq!(size(text), Ok(bytes), "{text}");
         }
@@ -159,6 +173,11 @@ mod tests {
         assert!(bitrate("5MB/s").is_err());
         assert_eq!(count("5e8", 1, u64::MAX), Ok(500_000_000));
         assert!(count("1.5", 1, 9).is_err() && count("0", 1, 9).is_err());
+        assert_eq!(
+            ["4,000", "4 000", "4'000"].map(|text| count(text, 1, 9999)),
+            [Ok(4000), Ok(4000), Ok(4000)]
+        );
+        assert!(count("4,00", 1, 9999).is_err() && size("1,500GB").is_err());
         assert_eq!(share("25%"), Ok(0.25));
         assert!(share("25").is_err());
         assert_eq!(wait("1.5"), Ok(Duration::from_millis(1500)));

@@ -42,6 +42,7 @@ mod negotiation;
 mod odd_origins;
 mod packages;
 mod plan;
+mod plan_from_log;
 mod players;
 mod policies;
 mod prefetch;

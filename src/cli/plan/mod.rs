@@ -10,7 +10,7 @@ mod size;
 pub enum Command {
     /// Predict the hit ratio of a cache, under each policy
     Hit(hit::Args),
-    /// Work out a router's RAM, SSDs and upstream bandwidth
+    /// Work out a router's RAM, SSDs and upstream bandwidth, from an audience or from an access log
     Size(size::Args),
     /// Find the size of cache that costs least, and what it saves
     Cost(cost::Args),

@@ -2,20 +2,22 @@
 
 use std::fs::File;
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
 
 use super::demand::{LifetimeFlag, law, lifetime, one_class};
 use super::flags::{Output, Prices};
-use crate::cli::trace::object_size;
-use crate::config::{self, Count, DiskSettings, Flags, HttpUrl, PolicyName, Settings, Size, units};
+use crate::cli::trace::{TraceFlags, object_size};
+use crate::config::{Count, DiskSettings, HttpUrl, PolicyName, Settings, Size, units};
 use crate::lab::model::{Catalog, Law, Policy};
-use crate::lab::plan::size::{Deployment, Drive, Goal, Inputs, Results};
+use crate::lab::plan::size::{Deployment, Drive, Goal, Inputs, Results, from_log};
 use crate::lab::sim::CacheSize;
 
 const DEFAULT_VIDEO_BYTES: f64 = 100e6;
+/// For a trace that states no sizes, as in `sim`.
+const DEFAULT_OBJECT_BYTES: u64 = 1_000_000;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Admission {
@@ -27,11 +29,15 @@ enum Admission {
 }
 
 #[derive(clap::Args)]
+#[command(
+    mut_arg("trace", |it| it.conflicts_with_all(["viewers", "duration", "abandon", "jumps", "paper_geometry"])),
+    mut_arg("config", |it| it.help("Take the disks, RAM, geometry and policy from a settings file; with --trace, its routes and prices"))
+)]
 pub struct Args {
     /// How many watch at once in the busy hour
     #[arg(long, value_name = "N", default_value = "1000", value_parser = |text: &str| units::count(text, 1, 1_000_000_000))]
     viewers: u64,
-    /// The viewers' total traffic, instead of --viewers
+    /// The viewers' total traffic, instead of --viewers or of a trace's peak
     #[arg(long, value_name = "RATE", value_parser = units::bitrate, conflicts_with = "viewers")]
     traffic: Option<f64>,
     /// The video's bitrate
@@ -61,6 +67,11 @@ pub struct Args {
     /// The day's mean traffic, as a share of the busy hour's
     #[arg(long, value_name = "SHARE", default_value = "50%", value_parser = above_zero)]
     mean_load: f64,
+    #[command(flatten, next_help_heading = "Your own log and settings")]
+    trace: TraceFlags,
+    /// The size of today's LRU cache, if the trace has no cache status [default: the disks of --config]
+    #[arg(long, value_name = "SIZE", requires = "trace", value_parser = store_size)]
+    current_cache: Option<u64>,
     #[command(flatten)]
     router: Router,
     #[command(flatten)]
@@ -68,7 +79,7 @@ pub struct Args {
     #[command(flatten)]
     output: Output,
     /// Also write settings for `forebay serve` into this new file
-    #[arg(long, value_name = "FILE", conflicts_with = "config")]
+    #[arg(long, value_name = "FILE")]
     write: Option<PathBuf>,
     /// The origin in those settings
     #[arg(long, value_name = "URL", requires = "write")]
@@ -87,10 +98,7 @@ struct Router {
     /// The share of the bytes that the router must serve, instead of --ssd
     #[arg(long, value_name = "SHARE", value_parser = above_zero, conflicts_with = "ssd")]
     hit: Option<f64>,
-    /// Take the disks, RAM, geometry and policy from a settings file
-    #[arg(long, short, value_name = "FILE", conflicts_with_all = ["ssd", "hit", "sov", "policy", "paper_geometry"])]
-    config: Option<PathBuf>,
-    /// The policy to plan by, and to write [default: lru, and the router's own default in the settings]
+    /// The policy to plan by, and to write [default: the router's own, which lru stands for without a trace]
     #[arg(long, value_enum, ignore_case = true)]
     policy: Option<Admission>,
     /// The size of SoV [default: enough for the videos on the SSD, and at most Swap's]
@@ -126,20 +134,32 @@ fn store_size(text: &str) -> Result<u64, String> {
     Ok(size)
 }
 
-impl Router {
-    fn settings(&self) -> anyhow::Result<Settings> {
-        let mut settings = Settings::default();
-        if let Some(file) = &self.config {
-            let loaded = config::load(&Flags { config: Some(file.clone()), ..Flags::default() }, [])?;
-            settings = loaded.settings;
-            ensure!(!settings.disks.is_empty(), "{}: expected a [[disk]] to plan with", file.display());
-            if settings.disks.iter().any(|disk| disk.size.is_none()) {
-                let sizes = crate::store::planned_sizes(&settings)?;
-                for (disk, bytes) in settings.disks.iter_mut().zip(sizes) {
-                    disk.size = bytes.map(Size);
-                }
-            }
+/// Reads the sizes that the settings leave out from the disks themselves.
+fn with_disk_sizes(mut settings: Settings) -> anyhow::Result<Settings> {
+    if settings.disks.iter().any(|disk| disk.size.is_none()) {
+        let sizes = crate::store::planned_sizes(&settings)?;
+        for (disk, bytes) in settings.disks.iter_mut().zip(sizes) {
+            disk.size = bytes.map(Size);
         }
+    }
+    Ok(settings)
+}
+
+fn disk_bytes(settings: &Settings) -> Option<u64> {
+    settings.disks.iter().filter_map(|disk| Some(disk.size?.0)).reduce(|a, b| a + b)
+}
+
+impl Router {
+    fn goal(&self, given_bytes: Option<u64>) -> Goal {
+        let goal = given_bytes.or(self.ssd).map(|bytes| Goal::Ssd { bytes: bytes as f64 });
+        goal.or(self.hit.map(Goal::ByteHitRatio)).unwrap_or(Goal::Cheapest)
+    }
+
+    fn drive(&self) -> Drive {
+        Drive { bytes: self.drive_size as f64, bits_per_second: self.drive_speed, writes_per_day: self.dwpd }
+    }
+
+    fn applied_to(&self, mut settings: Settings) -> Settings {
         if self.paper_geometry {
             settings.geometry.chunk_size = Size(10_000);
             settings.geometry.batch_chunks = Count(10);
@@ -150,19 +170,70 @@ impl Router {
             Admission::SecondHit => PolicyName::SecondHit,
             Admission::Uniform => PolicyName::Uniform,
         });
-        Ok(settings)
+        settings
     }
 }
 
 impl Args {
+    /// The router that `--config` describes, which leaves nothing to choose.
+    fn given_router(&self) -> anyhow::Result<Option<Settings>> {
+        let (Some(file), Some(settings)) = (&self.trace.config, self.trace.settings()?) else {
+            return Ok(None);
+        };
+        let Router { ssd, hit, sov, policy, paper_geometry, .. } = &self.router;
+        let choices = [
+            ssd.is_some(),
+            hit.is_some(),
+            sov.is_some(),
+            policy.is_some(),
+            *paper_geometry,
+            self.write.is_some(),
+        ];
+        for (is_given, flag) in
+            choices.into_iter().zip(["ssd", "hit", "sov", "policy", "paper-geometry", "write"])
+        {
+            ensure!(!is_given, "--config cannot be used with --{flag}, unless there is a --trace");
+        }
+        ensure!(!settings.disks.is_empty(), "{}: expected a [[disk]] to plan with", file.display());
+        with_disk_sizes(settings).map(Some)
+    }
+
+    fn inputs_from_log(&self, path: &Path) -> anyhow::Result<from_log::Inputs> {
+        let settings = self.trace.settings()?;
+        let object_bytes = self.size.unwrap_or(DEFAULT_OBJECT_BYTES);
+        let (trace, logged) = self.trace.read_log(path, object_bytes, settings.as_ref())?;
+        let settings = settings.unwrap_or_default();
+        Ok(from_log::Inputs {
+            trace,
+            logged,
+            peak_bits_per_second: self.traffic,
+            mean_load: self.mean_load,
+            bitrate: self.bitrate,
+            current_cache_bytes: self.current_cache.or(disk_bytes(&settings)),
+            goal: self.router.goal(None),
+            drive: self.router.drive(),
+            sov_bytes: self.router.sov.map(|bytes| bytes as f64),
+            swap_bytes_per_viewer: self.router.swap_each as f64,
+            price_per_bit_per_second: self.prices.bandwidth_price / 1e6,
+            price_per_byte: self.prices.memory_price / 1e9,
+            settings: self.router.applied_to(settings),
+        })
+    }
+
+    fn write(&self, settings: &Settings, purpose: &str) -> anyhow::Result<()> {
+        let Some(path) = &self.write else { return Ok(()) };
+        let deployment = Deployment { origin: self.origin.clone(), store_directory: self.store_dir.clone() };
+        let text = deployment.settings_file(settings, self.router.drive(), purpose)?;
+        let written = File::create_new(path).and_then(|mut file| file.write_all(text.as_bytes()));
+        written.with_context(|| format!("--write: cannot create {path:?}"))
+    }
+
     fn inputs(&self) -> anyhow::Result<Inputs> {
         let router = &self.router;
-        let settings = self.router.settings()?;
+        let settings = router.applied_to(self.given_router()?.unwrap_or_default());
         let played = self.duration.map(|time| (time.as_secs_f64() * self.bitrate / 8.0).ceil());
         let video_bytes = self.size.map(|bytes| bytes as f64).or(played).unwrap_or(DEFAULT_VIDEO_BYTES);
         let videos = one_class(self.catalog, CacheSize::Objects(1_000_000), self.zipf.clone(), video_bytes)?;
-        let given = settings.disks.iter().filter_map(|disk| Some(disk.size?.0)).reduce(|a, b| a + b);
-        let goal = given.or(router.ssd).map(|bytes| Goal::Ssd { bytes: bytes as f64 });
         let viewers = self.traffic.map_or(self.viewers as f64, |traffic| (traffic / self.bitrate).ceil());
         let arrivals = viewers * self.bitrate / 8.0 / (video_bytes * (1.0 - self.abandon / 2.0));
         let mut videos = Catalog::of_classes(&[videos], &[(1.0, 1.0)]);
@@ -181,12 +252,8 @@ impl Args {
                 PolicyName::SecondHit => Policy::PreFilter { requests: None },
                 PolicyName::Uniform | PolicyName::Coa => Policy::Uniform { psi: settings.admission.psi.0 },
             },
-            goal: goal.or(router.hit.map(Goal::ByteHitRatio)).unwrap_or(Goal::Cheapest),
-            drive: Drive {
-                bytes: router.drive_size as f64,
-                bits_per_second: router.drive_speed,
-                writes_per_day: router.dwpd,
-            },
+            goal: router.goal(disk_bytes(&settings)),
+            drive: router.drive(),
             sov_bytes: router.sov.map(|bytes| bytes as f64),
             swap_bytes_per_viewer: router.swap_each as f64,
             price_per_bit_per_second: self.prices.bandwidth_price / 1e6,
@@ -197,12 +264,12 @@ impl Args {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
-    let results = Results::new(args.inputs()?).map_err(|why| anyhow!(why))?;
-    if let Some(path) = &args.write {
-        let deployment = Deployment { origin: args.origin.clone(), store_directory: args.store_dir.clone() };
-        let text = deployment.settings_file(&results.inputs)?;
-        let written = File::create_new(path).and_then(|mut file| file.write_all(text.as_bytes()));
-        written.with_context(|| format!("--write: cannot create {path:?}"))?;
+    if let Some(path) = &args.trace.trace {
+        let plan = from_log::Plan::new(args.inputs_from_log(path)?).map_err(|why| anyhow!(why))?;
+        args.write(&plan.settings, &format!("the log {path:?}"))?;
+        return args.output.show(&plan);
     }
+    let results = Results::new(args.inputs()?).map_err(|why| anyhow!(why))?;
+    args.write(&results.inputs.settings, &results.inputs.audience())?;
     args.output.show(&results)
 }

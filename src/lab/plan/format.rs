@@ -10,6 +10,12 @@ fn scaled(value: f64, units: &[&str]) -> String {
     format!("{} {}", rounded(value / 1000f64.powi(power as i32)), units[power]).trim_end().into()
 }
 
+/// The least number with three significant digits that is not below `value`.
+pub fn rounded_up(value: f64) -> f64 {
+    let step = 10f64.powf(value.max(100.0).log10().floor() - 2.0);
+    ((value / step - 1e-6).ceil() * step).abs()
+}
+
 pub fn size(bytes: f64) -> String {
     scaled(bytes, &["B", "kB", "MB", "GB", "TB", "PB", "EB", "ZB"])
 }

@@ -9,6 +9,7 @@ mod network;
 pub mod paper;
 mod parallel;
 pub mod plot;
+pub mod replay;
 mod report;
 mod rivals;
 mod run;

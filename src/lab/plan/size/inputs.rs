@@ -1,23 +1,15 @@
 //! What `forebay plan size` is told, and the SSDs that follow from it.
 
+use super::drive::{Drive, SECONDS_PER_DAY};
 use crate::config::{DiskSettings, Settings};
 use crate::lab::model::{Catalog, Design, Market, Policy, Prediction, least};
 use crate::lab::plan::format;
-
-pub const SECONDS_PER_DAY: f64 = 86_400.0;
 
 #[derive(Clone, Copy)]
 pub enum Goal {
     Ssd { bytes: f64 },
     ByteHitRatio(f64),
     Cheapest,
-}
-
-#[derive(Clone, Copy)]
-pub struct Drive {
-    pub bytes: f64,
-    pub bits_per_second: f64,
-    pub writes_per_day: f64,
 }
 
 pub struct Inputs {
@@ -45,6 +37,10 @@ pub struct Inputs {
 }
 
 impl Inputs {
+    pub fn audience(&self) -> String {
+        format!("{} viewers at {}", format::count(self.viewers), format::rate(self.bitrate))
+    }
+
     /// What the settings let all disks write, in bits per second.
     pub(super) fn write_budget(&self) -> f64 {
         let of_disk =
@@ -83,34 +79,9 @@ impl Inputs {
                 least(chunks.bytes(), is_enough).unwrap_or(f64::MAX).min(chunks.bytes())
             }
             Goal::Cheapest => {
-                let most = DiskSettings::MAX_COUNT as f64 * self.drive.bytes;
-                self.market(chunks).best(Design::Alone(self.policy), most).cache_bytes
+                self.market(chunks).best(Design::Alone(self.policy), self.drive.most_bytes()).cache_bytes
             }
         };
-        // Round up to three significant digits.
-        let step = 10f64.powf(bytes.max(DiskSettings::MIN_BYTES as f64).log10().floor() - 2.0);
-        let rounded = (bytes.max(DiskSettings::MIN_BYTES as f64) / step - 1e-6).ceil() * step;
-        Ok(rounded.min((bytes / self.drive.bytes - 1e-9).ceil().max(1.0) * self.drive.bytes))
-    }
-
-    /// Divides `bytes` evenly over as many drives as the size or the traffic needs.
-    pub(super) fn disks(&self, bytes: f64, bits_per_second: f64) -> Result<Vec<DiskSettings>, String> {
-        let Drive { bytes: drive_bytes, bits_per_second: drive_speed, .. } = self.drive;
-        let for_size = (bytes / drive_bytes).ceil();
-        let for_speed = (bits_per_second / drive_speed).ceil();
-        let count = for_size.max(for_speed).max(1.0);
-        let most = DiskSettings::MAX_COUNT;
-        if count > most as f64 {
-            let [need, each] = if for_size > for_speed {
-                [bytes, drive_bytes].map(format::size)
-            } else {
-                [bits_per_second, drive_speed].map(format::rate)
-            };
-            return Err(format!(
-                "{need} takes {count} drives of {each}, and one router has at most {most}; plan for one router's share, or give another --drive-size or --drive-speed"
-            ));
-        }
-        let size = crate::config::Size(((bytes / count).round() as u64).max(DiskSettings::MIN_BYTES));
-        Ok(vec![DiskSettings { size: Some(size), ..DiskSettings::default() }; count as usize])
+        Ok(self.drive.rounded(bytes))
     }
 }

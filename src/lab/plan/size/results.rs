@@ -4,9 +4,9 @@ use std::fmt;
 
 use serde::Serialize;
 
-use super::inputs::{Goal, Inputs, SECONDS_PER_DAY};
+use super::drive::WARRANTY_YEARS;
+use super::inputs::{Goal, Inputs};
 use super::ram;
-use crate::config::DiskSettings;
 use crate::config::units::rounded_size;
 use crate::lab::model::{Catalog, Design, Policy, Prediction};
 use crate::lab::plan::format::{count, percent, rate, several, size};
@@ -16,10 +16,7 @@ use crate::lab::table::aligned;
 use crate::router::FINISH_BYTES;
 
 /// What the log writes for each byte that is admitted: the middle of what `benches/store` measures.
-const WRITE_AMPLIFICATION: f64 = 1.6;
-
-/// A drive's endurance is stated for this many years.
-const WARRANTY_YEARS: f64 = 5.0;
+pub(super) const WRITE_AMPLIFICATION: f64 = 1.6;
 
 #[derive(Serialize)]
 pub struct Results {
@@ -76,7 +73,7 @@ impl Results {
 
         let start_bytes = video_bytes.min(geometry.start_bytes as f64);
         if !is_given {
-            inputs.settings.disks = inputs.disks(ssd_bytes, reads + writes)?;
+            inputs.settings.disks = inputs.drive.disks(ssd_bytes, reads + writes)?;
             let swap = inputs.viewers * inputs.swap_bytes_per_viewer;
             // A first chunk helps only if the rest of its video is on an SSD. The paper gives SoV as much as Swap.
             let useful = start_bytes * inputs.videos.objects().min(2.0 * ssd_bytes / video_bytes);
@@ -100,7 +97,6 @@ impl Results {
 
         let count = inputs.settings.disks.len();
         let drive_bytes = if is_given { ssd_bytes } else { count as f64 * inputs.drive.bytes };
-        let allowed = drive_bytes * inputs.drive.writes_per_day * 8.0 / SECONDS_PER_DAY;
         Ok(Self {
             ram_bytes: inputs.settings.ram.size.0,
             sov_bytes: budget.sov_bytes,
@@ -110,8 +106,7 @@ impl Results {
             ssd_bytes: inputs.settings.disks.iter().filter_map(|disk| Some(disk.size?.0)).sum(),
             reached_bytes,
             ssd_count: count,
-            ssd_lifetime_years: (writes >= 1.0)
-                .then(|| WARRANTY_YEARS * allowed / (writes * inputs.mean_load)),
+            ssd_lifetime_years: inputs.drive.lifetime_years(drive_bytes, writes * inputs.mean_load),
             byte_hit_ratio: store.byte_hit_ratio,
             ideal_byte_hit_ratio: Prediction::new(&chunks, Policy::Ideal, ssd_bytes).ratios().byte_hit_ratio,
             sov_hit_ratio: sov,
@@ -134,7 +129,7 @@ impl Results {
         let ssd_bytes = self.ssd_bytes as f64;
         let [bandwidth, memory] =
             [inputs.price_per_bit_per_second * 1e6, inputs.price_per_byte * 1e9].map(count);
-        let is_largest = ssd_bytes >= 0.999 * DiskSettings::MAX_COUNT as f64 * inputs.drive.bytes;
+        let is_largest = ssd_bytes >= 0.999 * inputs.drive.most_bytes();
         let saving = self.ssd_read_bits_per_second * inputs.price_per_bit_per_second;
         let choice = if is_largest {
             "One router takes no more drives, though more would pay"

@@ -1,16 +1,23 @@
 //! A trace of real requests, read as a stream from CSV or from an access log.
 
+mod download;
+mod format;
+mod json;
+mod keys;
 mod lines;
-mod record;
+mod numbers;
+mod time;
 
 use std::collections::{HashMap, HashSet};
 use std::io::Read;
 
-use xxhash_rust::xxh3::xxh3_64_with_seed;
-
+use self::download::Record;
+use self::format::Format;
+pub use self::keys::KeyNotes;
+use self::keys::Keys;
 use self::lines::Lines;
-use self::record::{Format, Record};
 use super::hash::Prehashed;
+use crate::config::{LinkPrice, Settings};
 
 const MAX_REQUESTS: usize = 500_000_000;
 const MAX_TITLE_LINES: u64 = 10;
@@ -34,6 +41,15 @@ pub struct Trace {
     mean_object_bytes: u64,
 }
 
+/// What an access log says about each request, besides its object.
+#[derive(Default)]
+pub struct Logged {
+    /// In seconds since 1970. Empty unless each request has its time.
+    pub times: Vec<u32>,
+    /// Whether the cache that wrote the log served the request. Empty if no line tells.
+    pub hits: Vec<bool>,
+}
+
 /// How a trace was read.
 #[derive(Default)]
 pub struct Notes {
@@ -46,6 +62,9 @@ pub struct Notes {
     pub ranges_without_start: u64,
     /// The indexes of the [`Options::prices`] that matched an object.
     pub used_prices: HashSet<usize>,
+    pub keys: KeyNotes,
+    /// Empty unless [`Options::keeps_logged`].
+    pub logged: Logged,
 }
 
 pub struct Options<'a> {
@@ -54,6 +73,22 @@ pub struct Options<'a> {
     /// Prices for names that start with these prefixes. The longest prefix counts.
     pub prices: &'a [(String, f64)],
     pub skips_bad_lines: bool,
+    /// Their routes make the cache keys, and their links give the prices.
+    pub settings: Option<&'a Settings>,
+    pub keeps_logged: bool,
+}
+
+impl Logged {
+    fn add(&mut self, nth: usize, record: &Record) {
+        match record.time {
+            Some(time) if self.times.len() == nth => self.times.push(time),
+            _ => self.times = Vec::new(),
+        }
+        if record.was_hit.is_some() || !self.hits.is_empty() {
+            self.hits.resize(nth, false);
+            self.hits.push(record.was_hit == Some(true));
+        }
+    }
 }
 
 impl Trace {
@@ -61,6 +96,7 @@ impl Trace {
     pub fn read(source: impl Read, options: &Options) -> Result<(Self, Notes), String> {
         let mut trace = Self::default();
         let mut numbers = HashMap::default();
+        let mut keys = Keys::new(options.settings);
         let mut lines = Lines::new(source).map_err(|error| error.to_string())?;
         let mut notes = Notes::default();
         let mut title = None;
@@ -95,7 +131,7 @@ impl Trace {
                 Ok(Some(record)) if record.is_total_of(all_bytes) => notes.other_lines += 1,
                 Ok(Some(record)) => {
                     all_bytes = all_bytes.saturating_add(record.bytes.unwrap_or(0));
-                    trace.add(&record, &mut numbers, options, &mut notes);
+                    trace.add(&record, &mut keys, &mut numbers, options, &mut notes);
                 }
                 Ok(None) => notes.other_lines += 1,
                 Err(why) if options.skips_bad_lines => notes.bad_lines.get_or_insert((0, why)).0 += 1,
@@ -107,23 +143,29 @@ impl Trace {
             return Err(first_error.unwrap_or("it has no download".into()));
         }
         trace.rank();
+        notes.keys = keys.notes;
         Ok((trace, notes))
     }
 
     fn add(
         &mut self,
         record: &Record,
+        keys: &mut Keys,
         numbers: &mut HashMap<u64, u32, Prehashed>,
         options: &Options,
         notes: &mut Notes,
     ) {
-        notes.ranges_without_start += u64::from(notes.format == Some(Format::Combined) && record.part > 0);
-        let key = xxh3_64_with_seed(record.name.as_bytes(), record.part);
-        let number = *numbers.entry(key).or_insert_with(|| {
+        notes.ranges_without_start += u64::from(record.is_range_without_start);
+        if options.keeps_logged {
+            notes.logged.add(self.ranks.len(), record);
+        }
+        let key = keys.of(record);
+        let number = *numbers.entry(key.hash).or_insert_with(|| {
+            keys.note_new(&key);
             let prefixes = options.prices.iter().enumerate().filter(|(_, it)| record.name.starts_with(&it.0));
             let longest = prefixes.max_by_key(|(_, (prefix, _))| prefix.len());
             notes.used_prices.extend(longest.map(|(at, _)| at));
-            let price = longest.map(|(_, (_, price))| *price).or(record.price);
+            let price = longest.map(|(_, (_, price))| *price).or(record.price).or(key.price);
             self.objects.push(Object { bytes: 0, price, requests: 0 });
             self.objects.len() as u32 - 1
         });
@@ -188,6 +230,11 @@ impl Trace {
         self.mean_object_bytes
     }
 
+    /// An object without a price has that of a link which states none.
+    pub fn price_of(&self, rank: u64) -> f64 {
+        self.objects[rank as usize].price.unwrap_or(LinkPrice::DEFAULT.0)
+    }
+
     pub fn has_prices(&self) -> bool {
         self.objects.iter().any(|object| object.price.is_some())
     }
@@ -202,8 +249,35 @@ mod tests {
     use super::*;
 
     fn read(bytes: impl AsRef<[u8]>) -> Result<Trace, String> {
-        let options = Options { object_bytes: 7, prices: &[("/paid/".into(), 10.0)], skips_bad_lines: false };
-        Trace::read(bytes.as_ref(), &options).map(|(trace, _)| trace)
+        read_with(bytes, None).map(|(trace, _)| trace)
+    }
+
+    fn read_with(bytes: impl AsRef<[u8]>, settings: Option<&Settings>) -> Result<(Trace, Notes), String> {
+        let prices = &[("/paid/".into(), 10.0)];
+        let options =
+            Options { object_bytes: 7, prices, skips_bad_lines: false, settings, keeps_logged: true };
+        Trace::read(bytes.as_ref(), &options)
+    }
+
+    #[test]
+    fn each_kind_of_log_gives_the_times_and_the_hits() {
+        for line in [
+            r#"::1 - - [21/Dec/2026:11:00:00 +0100] "GET /a HTTP/1.1" 200 1000 "-" "HIT man" cs=STATUS"#,
+            r#"{"time_iso8601":"2026-12-21T05:00:00-05:00","request":"GET /a HTTP/2.0","status":"200","body_bytes_sent":"1000","upstream_cache_status":"STATUS"}"#,
+            r#"{"msec":1797847200.25,"uri":"/a","args":"","status":200,"bytes_sent":"1,000","cache":"STATUS","agent":"\x22"}"#,
+            "url;size;timestamp;cache_status\n/a;1 kB;2026-12-21 10:00:00;STATUS",
+        ] {
+            let last = line.lines().last().unwrap();
+            let text =
+                [line.replace("STATUS", "-"), last.replace("STATUS", "HIT"), last.replace("STATUS", "MISS")];
+            let (trace, Notes { logged, .. }) = read_with(text.join("\n"), None).unwrap();
+            assert_eq!(trace.objects, [Object { bytes: 1000, price: None, requests: 3 }], "{line}");
+            assert_eq!(
+                (logged.times, logged.hits),
+                (vec![1_797_847_200; 3], vec![false, true, false]),
+                "{line}"
+            );
+        }
     }
 
     #[test]
@@ -224,6 +298,7 @@ mod tests {
             "sep=;\nTime;\"Size\";URL\n1;10;\"/a\"\n# a note\n2;5;/paid/b\n;;\n3;20;/paid/b\n".into(),
             "Downloads in May\nAll sites, by time\n\nname,bytes\n/a,10\n/paid/b,5\n/paid/b,20\nTotal,35"
                 .into(),
+            "Time,Request URI,Bytes Sent\n1,/a,10\n2,/paid/b,5\n3,/paid/b,20\nTotal,,35".into(),
             "path\tbytes\n/a\t1e1\n/paid/b\t5\n/paid/b\t20".into(),
             [
                 ("GET /a HTTP/1.1", "200 10"),
@@ -260,10 +335,8 @@ mod tests {
             ("name;bytes;price\n/a;1;0,5\n/b;1;-1", "line 3: expected a number"),
             ("name,bytes\n/a", "line 2: expected 2 columns"),
             ("when,who\n1,2", "line 1: expected a header with"),
-            (
-                "{\"target\":\"/a\",\"status\":200,\"bytes\":1}\n{\"target\"",
-                "line 2: expected a line of forebay's",
-            ),
+            ("{\"target\":\"/a\",\"status\":200,\"bytes\":1}\n{\"target\"", "line 2: expected a JSON object"),
+            ("{\"path\":\"/a\",\"status\":200}", "line 1: expected a key for the size"),
             ("", "it has no download"),
             ("url,hits\n/a,7", "line 1: expected a row for each download"),
             ("==> access.log <==\n/a", "line 1: expected a header with"),
@@ -298,7 +371,7 @@ mod tests {
             }
 
             #[test]
-            fn any_text_gives_a_trace_or_an_error(text in r#"(name|bytes|GET /a|\] "| 200 |[-0-9,;"{}é\n ]){0,30}"#) {
+            fn any_text_gives_a_trace_or_an_error(text in r#"(name|bytes|"status":|"uri":|"time":|GET /a|\] "| 200 |[-0-9,;"{}é\n ]){0,30}"#) {
                 prop_assert!(read(text).map_or(true, |trace| trace.mean_object_bytes() > 0));
             }
         }

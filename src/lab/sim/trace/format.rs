@@ -1,11 +1,9 @@
-//! One line of a trace, in each of its formats.
+//! The formats of a trace: telling them apart, and reading a line of CSV or of the combined log.
 
-use std::borrow::Cow;
 use std::fmt;
 
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
-
-use crate::config::{Amount, units};
+use super::download::{Record, hit_in, is_label_of_totals};
+use super::{json, numbers, time};
 
 /// The titles that a column of names may have, the likeliest first.
 const NAME_TITLES: [&str; 12] = [
@@ -27,30 +25,24 @@ const PRICE_TITLES: [&str; 2] = ["price", "cost"];
 
 const MAX_OBJECT_BYTES: u64 = 1 << 50;
 
-/// One download.
-pub struct Record<'a> {
-    pub name: Cow<'a, str>,
-    /// Tells hosts and ranges of one name apart, each of which counts as an object.
-    pub part: u64,
-    pub bytes: Option<u64>,
-    pub price: Option<f64>,
-}
-
-impl Record<'_> {
-    /// Whether this is a spreadsheet's row of totals, under rows that add up to `bytes`.
-    pub fn is_total_of(&self, bytes: u64) -> bool {
-        let is_called = |word: &&str| self.name.trim_end_matches(':').eq_ignore_ascii_case(word);
-        self.bytes == Some(bytes) && ["total", "totals", "grand total", "sum"].iter().any(is_called)
-    }
+/// How many columns there are, and the indexes of those that are read.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Columns {
+    separator: char,
+    count: usize,
+    name: usize,
+    bytes: Option<usize>,
+    price: Option<usize>,
+    time: Option<usize>,
+    cache: Option<usize>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Format {
-    /// `name`, `bytes` and `price` are column indexes.
-    Csv { separator: char, columns: usize, name: usize, bytes: Option<usize>, price: Option<usize> },
+    Csv(Columns),
     /// nginx's default, which forebay can write too.
     Combined,
-    /// forebay's default.
+    /// forebay's default, or nginx's variables under their own names.
     Json,
 }
 
@@ -65,18 +57,31 @@ impl Format {
         }
         let separator = ['\t', ';', ','].into_iter().find(|&it| fields(line, it).len() > 1).unwrap_or(',');
         let columns = fields(line, separator);
-        let place = |titles: &[&str]| {
-            titles.iter().find_map(|title| columns.iter().position(|it| it.eq_ignore_ascii_case(title)))
-        };
+        let own_titles: Vec<_> =
+            columns.iter().map(|it| it.to_lowercase().replace([' ', '-'], "_")).collect();
+        let place =
+            |titles: &[&str]| titles.iter().find_map(|title| own_titles.iter().position(|it| it == title));
         if place(&NAME_TITLES).and(place(&["requests", "count", "hits", "views", "downloads"])).is_some() {
             return Err("expected a row for each download, found a column of counts".into());
         }
         if let Some(name) = place(&NAME_TITLES) {
-            let [bytes, price] = [&BYTES_TITLES[..], &PRICE_TITLES].map(place);
-            return Ok((Self::Csv { separator, columns: columns.len(), name, bytes, price }, true));
+            let [bytes, price, time, cache] =
+                [&BYTES_TITLES[..], &PRICE_TITLES, &json::TIME_KEYS, &json::CACHE_KEYS].map(place);
+            return Ok((
+                Self::Csv(Columns { separator, count: columns.len(), name, bytes, price, time, cache }),
+                true,
+            ));
         }
         let [bytes, price] = [1, 2].map(|at| (at < columns.len()).then_some(at));
-        let plain = Self::Csv { separator, columns: columns.len(), name: 0, bytes, price };
+        let plain = Self::Csv(Columns {
+            separator,
+            count: columns.len(),
+            name: 0,
+            bytes,
+            price,
+            time: None,
+            cache: None,
+        });
         // A title, or the end of a line that was cut, would pass for a list of names.
         let is_prose = columns.len() == 1 && columns[0].contains([' ', '"']);
         if columns.len() <= 3 && !is_prose && plain.read(line).is_ok() {
@@ -93,18 +98,18 @@ impl Format {
     pub fn read(self, line: &str) -> Result<Option<Record<'_>>, String> {
         let expected = |what| format!("expected {what}, found {:?}", excerpt(line));
         let record = match self {
-            Self::Csv { columns: 1, .. } if line.starts_with('{') || is_combined(line) => {
+            Self::Csv(Columns { count: 1, .. }) if line.starts_with('{') || is_combined(line) => {
                 return Err(expected("a name, as on the first line"));
             }
-            Self::Csv { separator, columns, name, bytes, price } => {
-                let fields = fields(line, separator);
-                if fields.iter().skip(columns).any(|field| !field.is_empty()) {
+            Self::Csv(columns) => {
+                let fields = fields(line, columns.separator);
+                if fields.iter().skip(columns.count).any(|field| !field.is_empty()) {
                     return Err(expected("no more columns than on the first line"));
                 }
-                Some(csv(fields, name, bytes, price)?)
+                Some(csv(fields, columns)?)
             }
             Self::Combined => combined(line).ok_or_else(|| expected("a line in the combined log format"))?,
-            Self::Json => json(line).ok_or_else(|| expected("a line of forebay's access log"))?,
+            Self::Json => json::read(line).map_err(expected)?,
         };
         match record {
             Some(Record { bytes: Some(MAX_OBJECT_BYTES..), .. }) => {
@@ -119,7 +124,7 @@ impl fmt::Display for Format {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let column = |at: &Option<usize>| at.map_or("no column".into(), |at| format!("column {}", at + 1));
         match self {
-            Self::Csv { name, bytes, price, .. } => {
+            Self::Csv(Columns { name, bytes, price, .. }) => {
                 let [name, bytes, price] = [&Some(*name), bytes, price].map(column);
                 write!(f, "CSV with the name in {name}, the size in {bytes} and the price in {price}")
             }
@@ -150,57 +155,44 @@ fn fields(line: &str, separator: char) -> Vec<&str> {
         .collect()
 }
 
-fn csv(
-    fields: Vec<&str>,
-    name: usize,
-    bytes: Option<usize>,
-    price: Option<usize>,
-) -> Result<Record<'_>, String> {
-    let columns = 1 + Some(name).max(bytes).max(price).unwrap_or(0);
-    if fields.len() < columns || fields[name].is_empty() {
+fn csv(fields: Vec<&str>, columns: Columns) -> Result<Record<'_>, String> {
+    let Columns { separator, name, bytes, price, time, cache, .. } = columns;
+    let needed = 1 + Some(name).max(bytes).max(price).unwrap_or(0);
+    // A row of totals has its label in the first column, whatever that holds in the others.
+    let name = if fields.get(name) == Some(&"") && is_label_of_totals(fields[0]) { 0 } else { name };
+    if fields.len() < needed || fields[name].is_empty() {
         return Err(format!(
-            "expected {columns} columns with a name among them, found {:?}",
+            "expected {needed} columns with a name among them, found {:?}",
             excerpt(&fields.join(","))
         ));
     }
-    let bytes = bytes.map(|at| fields[at].parse().or_else(|_| units::size(fields[at]))).transpose()?;
     // Where columns are not split at commas, a comma may be a decimal mark.
-    let price = price.map(|at| fields[at].replace(',', ".")).filter(|text| !text.is_empty());
-    let price = price.map(|text| units::between(&text, 0.0, Amount::MAX.0)).transpose()?;
-    Ok(Record { name: fields[name].into(), part: 0, bytes, price })
+    let has_decimal_point = separator == ',';
+    let field = |at: Option<usize>| fields.get(at?).copied().filter(|text| !text.is_empty());
+    Ok(Record {
+        bytes: bytes.map(|at| numbers::size(fields[at], has_decimal_point)).transpose()?,
+        price: field(price).map(|text| numbers::price(text, has_decimal_point)).transpose()?,
+        time: field(time).and_then(time::seconds_of),
+        was_hit: field(cache).and_then(hit_in),
+        ..Record::of(fields[name].into())
+    })
 }
 
-fn download<'a>(method: &str, name: Cow<'a, str>, status: u16, bytes: u64, part: u64) -> Option<Record<'a>> {
-    let is_download = method == "GET" && matches!(status, 200 | 206);
-    is_download.then_some(Record { name, part, bytes: Some(bytes), price: None })
-}
-
-/// Parses a line of the combined format. That format has no range, so ranges are told apart by their length.
+/// Parses a line of the combined format. Many sites add the cache's status to its end.
 fn combined(line: &str) -> Option<Option<Record<'_>>> {
-    let (request, answer) = line.split_once("] \"")?.1.split_once("\" ")?;
+    let (start, rest) = line.split_once("] \"")?;
+    let (request, answer) = rest.split_once("\" ")?;
     let mut request = request.split(' ');
-    let mut answer = answer.split(' ');
+    let mut answer = answer.splitn(3, ' ');
     let status = answer.next()?.parse().ok()?;
     let bytes = answer.next()?;
     let bytes = if bytes == "-" { 0 } else { bytes.parse().ok()? };
+    let after_user_agent = answer.next().and_then(|rest| rest.splitn(5, '"').nth(4)).unwrap_or_default();
     Some(request.next().zip(request.next()).and_then(|(method, name)| {
-        download(method, name.into(), status, bytes, if status == 206 { bytes } else { 0 })
+        Some(Record {
+            time: start.rsplit('[').next().and_then(time::seconds_of),
+            was_hit: after_user_agent.split([' ', '"', '=', ':']).find_map(hit_in),
+            ..Record::of_response(method, name.into(), status, bytes, None)?
+        })
     }))
-}
-
-fn json(line: &str) -> Option<Option<Record<'static>>> {
-    #[derive(serde::Deserialize)]
-    struct Line {
-        method: Option<String>,
-        host: Option<String>,
-        target: String,
-        range: Option<String>,
-        status: u16,
-        bytes: u64,
-    }
-    let Line { method, host, target, range, status, bytes } = serde_json::from_str(line).ok()?;
-    let range = range.filter(|range| status == 206 && range != "bytes=0-").unwrap_or_default();
-    let part =
-        xxh3_64_with_seed(range.as_bytes(), xxh3_64(host.unwrap_or_default().to_lowercase().as_bytes()));
-    Some(download(method.as_deref().unwrap_or("GET"), target.into(), status, bytes, part))
 }

@@ -1,0 +1,113 @@
+//! Tells which downloads are of one object. With settings, that is the router's own cache key.
+
+use std::borrow::Cow;
+use std::collections::HashSet;
+
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use super::download::Record;
+use crate::config::{LinkPrice, RouteSettings, Settings};
+use crate::http::{Routes, UrlArgument};
+use crate::lab::sim::hash::Prehashed;
+
+/// A parameter whose name has one of these words, or is one of the short names, usually signs a URL.
+const SIGNING_WORDS: [&str; 8] =
+    ["token", "signature", "expires", "hmac", "hdnt", "hdnea", "jwt", "key-pair-id"];
+const SIGNING_NAMES: [&str; 6] = ["md5", "st", "sig", "exp", "auth", "auth_key"];
+
+#[derive(Default)]
+pub struct KeyNotes {
+    /// How many objects have a name that looks signed, and the first such parameter.
+    pub signed: Option<(u64, String)>,
+    /// Objects that differ from an earlier one only in their query.
+    pub other_queries: u64,
+    /// How many downloads match no route, and the path of the first.
+    pub unrouted: Option<(u64, String)>,
+}
+
+pub struct Key<'a> {
+    pub hash: u64,
+    /// That of the route's cheapest link.
+    pub price: Option<f64>,
+    name: Cow<'a, str>,
+    seed: u64,
+}
+
+pub struct Keys {
+    routes: Option<Routes>,
+    /// For each route. Empty if no link states a price.
+    prices: Vec<Option<f64>>,
+    paths_with_a_query: HashSet<u64, Prehashed>,
+    pub notes: KeyNotes,
+}
+
+impl Keys {
+    pub fn new(settings: Option<&Settings>) -> Self {
+        Self {
+            routes: settings.map(|settings| Routes::new(&settings.routes)),
+            prices: settings.map(prices_of_routes).unwrap_or_default(),
+            paths_with_a_query: HashSet::default(),
+            notes: KeyNotes::default(),
+        }
+    }
+
+    pub fn of<'a>(&mut self, record: &'a Record) -> Key<'a> {
+        let (name, host, price) = match self.routed(record) {
+            Some((name, price)) => (name.into(), "", price),
+            None => (Cow::Borrowed(&*record.name), &*record.host, None),
+        };
+        let seed = record.part ^ xxh3_64(host.as_bytes());
+        Key { hash: xxh3_64_with_seed(name.as_bytes(), seed), price, name, seed }
+    }
+
+    /// The cache key, which has the route's host in it, and the price.
+    fn routed(&mut self, record: &Record) -> Option<(String, Option<f64>)> {
+        let routes = self.routes.as_ref()?;
+        let has_own_host = record.host.is_empty() || !record.name.starts_with('/');
+        let url = if has_own_host {
+            record.name.clone()
+        } else {
+            format!("http://{}{}", record.host, record.name).into()
+        };
+        let targets = url.parse::<UrlArgument>().and_then(|url| routes.targets_of(&url));
+        let Some(target) = targets.ok().and_then(|targets| targets.into_iter().next()) else {
+            let path = record.name.split('?').next().unwrap_or_default();
+            self.notes.unrouted.get_or_insert_with(|| (0, routes.scrub(path))).0 += 1;
+            return None;
+        };
+        let price = self.prices.get(target.route.id.0).copied().flatten();
+        Some((String::from_utf8_lossy(target.name.as_bytes()).into(), price))
+    }
+
+    /// Looks for signs that a new object is an earlier one under another URL.
+    pub fn note_new(&mut self, key: &Key) {
+        if let Some(parameter) = signing_parameter(&key.name) {
+            self.notes.signed.get_or_insert_with(|| (0, parameter.into())).0 += 1;
+        }
+        if let Some((path, _)) = key.name.split_once('?') {
+            let is_new = self.paths_with_a_query.insert(xxh3_64_with_seed(path.as_bytes(), key.seed));
+            self.notes.other_queries += u64::from(!is_new);
+        }
+    }
+}
+
+fn prices_of_routes(settings: &Settings) -> Vec<Option<f64>> {
+    if settings.links.iter().all(|link| link.price == LinkPrice::Fixed(LinkPrice::DEFAULT)) {
+        return Vec::new();
+    }
+    let links = settings.link_prices();
+    let cheapest = |route: &RouteSettings| {
+        let own = links.iter().filter(|(name, _)| route.links.iter().flatten().any(|own| own == name));
+        own.map(|&(_, price)| price).reduce(f64::min)
+    };
+    settings.routes.iter().map(cheapest).collect()
+}
+
+/// In the path or in the query. forebay's own log has a dash in the place of each token.
+fn signing_parameter(name: &str) -> Option<&str> {
+    let parameters = name.split(['/', '?', '&']).filter_map(|part| part.split_once('='));
+    parameters.filter(|&(_, value)| value != "-").map(|(name, _)| name).find(|name| {
+        let name = name.to_ascii_lowercase();
+        SIGNING_NAMES.contains(&&*name) || SIGNING_WORDS.iter().any(|word| name.contains(word))
+    })
+}
