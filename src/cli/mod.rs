@@ -16,6 +16,7 @@ mod reload;
 mod remote;
 mod serve;
 mod sim;
+mod sim_month;
 mod store;
 mod tail;
 mod terminal;

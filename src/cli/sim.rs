@@ -12,6 +12,7 @@ use clap::ValueEnum;
 use serde::Serialize;
 
 use super::process;
+use super::sim_month::MonthFlags;
 use super::trace::{TraceFlags, object_size};
 use crate::config::units;
 use crate::lab::sim::sweep::{self, Sweep};
@@ -53,6 +54,8 @@ pub struct Args {
     requests: Requests,
     #[command(flatten, next_help_heading = "Runs")]
     runs: Runs,
+    #[command(flatten, next_help_heading = "A month's bill")]
+    month: MonthFlags,
 }
 
 #[derive(clap::Args)]
@@ -144,6 +147,10 @@ impl Args {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
+    if args.month.month {
+        let Args { month, requests, runs, .. } = args;
+        return month.run(requests.trace.config.as_deref(), requests.size, runs.seed, runs.json);
+    }
     let base = args.scenario()?;
     let runs = &args.runs;
     let sweeps = if runs.paper {

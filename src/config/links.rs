@@ -2,10 +2,13 @@
 
 use std::path::PathBuf;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use super::addresses::{HttpUrl, LinkUrl};
-use super::values::{Count, LinkPrice, Secret, Switch, Wait};
+use super::network::BillSettings;
+use super::serde_text::{choice, parsed};
+use super::units;
+use super::values::{Amount, Bitrate, Count, LinkPrice, Secret, Switch, Wait};
 
 #[derive(Clone, Debug, PartialEq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
@@ -15,6 +18,14 @@ pub struct LinkSettings<Url = LinkUrl> {
     pub url: Url,
     #[serde(default = "default_price")]
     pub price: LinkPrice,
+    #[serde(default, deserialize_with = "choice")]
+    pub billing: Billing,
+    #[serde(default, deserialize_with = "link_rate")]
+    pub commit: Option<Bitrate>,
+    #[serde(default, deserialize_with = "link_rate")]
+    pub capacity: Option<Bitrate>,
+    /// For a thousand requests.
+    pub request_price: Option<Amount>,
     pub weight: Option<Count<1, 1_000_000>>,
     #[serde(default = "Wait::seconds::<5>")]
     pub connect_timeout: Wait,
@@ -30,6 +41,24 @@ pub struct LinkSettings<Url = LinkUrl> {
     /// Set on the link to a member whose listener requires the PROXY protocol.
     #[serde(skip)]
     pub sends_proxy_header: bool,
+}
+
+/// What a link's `price` is for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Billing {
+    /// A gigabyte.
+    #[default]
+    Volume,
+    /// One Mb/s of the month's 95th percentile.
+    P95,
+}
+
+/// The 95th percentile of video on demand is about so many times its mean rate.
+const PERCENTILE_TO_MEAN: f64 = 1.7;
+
+fn link_rate<'de, D: Deserializer<'de>>(rate: D) -> Result<Option<Bitrate>, D::Error> {
+    parsed(rate, |text| units::bitrate_or_zero(text).map(|rate| Some(Bitrate(rate))))
 }
 
 /// Makes a link sign its requests for a private bucket. What is left out comes from the `AWS_*` variables.
@@ -69,6 +98,10 @@ impl<Url> LinkSettings<Url> {
             name: default_name(),
             url,
             price: default_price(),
+            billing: Billing::Volume,
+            commit: None,
+            capacity: None,
+            request_price: None,
             weight: None,
             connect_timeout: Wait::seconds::<5>(),
             read_timeout: Wait::seconds::<60>(),
@@ -78,6 +111,22 @@ impl<Url> LinkSettings<Url> {
             server_name: None,
             s3: None,
             sends_proxy_header: false,
+        }
+    }
+
+    /// What each gigabyte is charged by itself.
+    pub fn volume_price(&self) -> LinkPrice {
+        if self.billing == Billing::Volume { self.price } else { LinkPrice::Fixed(Amount(0.0)) }
+    }
+
+    /// What this router pays for a gigabyte. Under percentile billing that is an estimate, which ignores the commitment.
+    pub fn gigabyte_price(&self, bill: &BillSettings) -> f64 {
+        match self.billing {
+            Billing::Volume => self.price.paid(),
+            Billing::P95 => {
+                let gigabytes_per_megabit = bill.month_seconds() / 8000.0 / PERCENTILE_TO_MEAN;
+                (self.price.paid() / gigabytes_per_megabit).min(Amount::MAX.0)
+            }
         }
     }
 }
@@ -94,6 +143,10 @@ impl LinkSettings {
             url,
             name: link.name,
             price: link.price,
+            billing: link.billing,
+            commit: link.commit,
+            capacity: link.capacity,
+            request_price: link.request_price,
             weight: link.weight,
             connect_timeout: link.connect_timeout,
             read_timeout: link.read_timeout,

@@ -28,10 +28,10 @@ pub use auth::{
     AkamaiSettings, AuthRequestSettings, AuthSettings, JwtSettings, KeySetSource, SecureLinkSettings,
 };
 pub use invalid::Invalid;
-pub use links::{HttpLink, LinkSettings, S3Settings};
+pub use links::{Billing, HttpLink, LinkSettings, S3Settings};
 pub use memory_bound::MemoryBound;
 pub use ndn::NdnSettings;
-pub use network::{NetworkMode, NetworkSettings};
+pub use network::{BillSettings, NetworkMode, NetworkSettings};
 pub use routes::{FRAMING_HEADERS, RateLimit, RouteSettings};
 pub use settings::{
     AccessLogSettings, AdminSettings, AdmissionSettings, CertificateSettings, DiskSettings, EngineChoice,

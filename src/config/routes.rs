@@ -95,10 +95,7 @@ pub struct RateLimit {
 
 /// nginx's `limit_rate 1m` is in bytes, so a rate without its unit would be read as an eighth of what was meant.
 fn rate_with_unit<'de, D: Deserializer<'de>>(rate: D) -> Result<Option<Bitrate>, D::Error> {
-    parsed(rate, |text| match units::bitrate(text)? {
-        rate if text.contains('b') => Ok(Some(Bitrate(rate))),
-        _ => Err(format!("expected bits per second with their unit, such as 8Mbps, found {text:?}")),
-    })
+    parsed(rate, |text| units::bitrate_with_unit(text).map(|rate| Some(Bitrate(rate))))
 }
 
 fn stated_list<'de, D: Deserializer<'de>>(list: D) -> Result<Option<Vec<String>>, D::Error> {

@@ -49,13 +49,13 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// Each link's name and price, including the implicit links for NDN producers and cluster members.
+    /// Each link's name and price for a gigabyte, including the implicit links for NDN producers and cluster members.
     pub fn link_prices(&self) -> Vec<(&str, f64)> {
         let producers = self.ndn.is_on().then_some((NdnSettings::LINK, self.ndn.producer_price.0));
         let members = self.network.has_members().then_some((NetworkSettings::LINK, 0.0));
         self.links
             .iter()
-            .map(|link| (link.name.as_str(), link.price.paid()))
+            .map(|link| (link.name.as_str(), link.gigabyte_price(&self.bill)))
             .chain(producers)
             .chain(members)
             .collect()

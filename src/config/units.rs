@@ -68,6 +68,21 @@ pub fn bitrate(text: &str) -> Result<f64, String> {
     parse().ok_or_else(|| format!("expected bits per second such as 500kbps or 5Mbps, found {text:?}"))
 }
 
+/// A link's rate. The unit is required, since a contract's bare number would be megabits.
+pub fn bitrate_or_zero(text: &str) -> Result<f64, String> {
+    if number_and_unit(text).is_some_and(|(value, _)| value == 0.0) {
+        return Ok(0.0);
+    }
+    bitrate_with_unit(text)
+}
+
+pub fn bitrate_with_unit(text: &str) -> Result<f64, String> {
+    match bitrate(text)? {
+        rate if text.contains('b') => Ok(rate),
+        _ => Err(format!("expected bits per second with their unit, such as 8Mbps, found {text:?}")),
+    }
+}
+
 /// A whole number from `min` to `max`.
 pub fn count(text: &str, min: u64, max: u64) -> Result<u64, String> {
     number_and_unit(&without_groups(text.trim(), true))

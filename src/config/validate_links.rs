@@ -1,9 +1,10 @@
-//! Validates links.
+//! Validates links, and how they are billed.
 
 use super::invalid::{Invalid, require};
-use super::links::S3Settings;
+use super::links::{Billing, LinkSettings, S3Settings};
 use super::ndn::NdnSettings;
 use super::settings::Settings;
+use super::values::{Bitrate, LinkPrice};
 
 pub fn check(settings: &Settings) -> Result<(), Invalid> {
     for (at, link) in settings.links.iter().enumerate() {
@@ -35,7 +36,64 @@ pub fn check(settings: &Settings) -> Result<(), Invalid> {
         if let Some(s3) = &link.s3 {
             check_s3(s3, &format!("link[{at}].s3"))?;
         }
+        check_contract(link, &format!("link[{at}]"))?;
     }
+    check_bill(settings)
+}
+
+fn check_contract(link: &LinkSettings, key: &str) -> Result<(), Invalid> {
+    let LinkSettings { name, billing, commit, capacity, request_price, .. } = link;
+    let is_percentile = *billing == Billing::P95;
+    require!(
+        !link.is_ndn() || !is_percentile && commit.is_none() && capacity.is_none() && request_price.is_none(),
+        format!("{key}.url"),
+        "an http:// or https:// URL to go with billing, commit, capacity or request_price, found \"{}\"",
+        link.url
+    );
+    require!(
+        !is_percentile || link.price != LinkPrice::Tagged,
+        format!("{key}.price"),
+        "the price of one Mb/s for a month to go with billing = \"p95\" on the link {name:?}, found \"tagged\""
+    );
+    require!(
+        *capacity != Some(Bitrate(0.0)),
+        format!("{key}.capacity"),
+        "a rate above 0 for the link {name:?}, found 0; leave the key out if there is no limit"
+    );
+    let Some(Bitrate(commit)) = *commit else { return Ok(()) };
+    require!(
+        is_percentile,
+        format!("{key}.commit"),
+        "billing = \"p95\" to go with the commitment of {}Mbps, since the link {name:?} is billed by volume",
+        commit / 1e6
+    );
+    let capacity = capacity.map_or(f64::INFINITY, |rate| rate.0);
+    require!(
+        commit <= capacity,
+        format!("{key}.commit"),
+        "at most the capacity of the link {name:?}, which is {}Mbps, found {}Mbps",
+        capacity / 1e6,
+        commit / 1e6
+    );
+    Ok(())
+}
+
+fn check_bill(Settings { bill, disks, .. }: &Settings) -> Result<(), Invalid> {
+    require!(
+        bill.first_day.0 == 1 || bill.fixed_intervals().is_none(),
+        "bill.first_day",
+        "calendar months to go with the day {}, which need an interval of at least 1m and no bill.intervals",
+        bill.first_day.0
+    );
+    let Some(path) = &bill.path else { return Ok(()) };
+    let is_file = path.file_name().is_some() && !path.to_string_lossy().ends_with('/');
+    require!(is_file && (path.is_file() || !path.exists()), "bill.path", "a regular file, found {path:?}");
+    let resolved = |path: &std::path::Path| path.canonicalize().or_else(|_| std::path::absolute(path)).ok();
+    require!(
+        disks.iter().all(|disk| resolved(&disk.path) != resolved(path)),
+        "bill.path",
+        "a file of its own, found {path:?}, which is a store"
+    );
     Ok(())
 }
 

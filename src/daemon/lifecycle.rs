@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Context;
 use futures_util::FutureExt;
@@ -13,13 +13,13 @@ use tokio::time::timeout;
 
 use super::control::{self, Requests};
 use super::reload::Reloader;
+use super::sampler::Sampler;
 use super::settings::{Prepared, explain, metrics_for};
 use super::systemd;
 use super::upgrade::{Inheritance, OldProcess, Upgrader};
 use crate::admin::Admin;
 use crate::config::{Flags, HttpSettings, Invalid, Loaded, MemoryBound};
 use crate::http::{AccessLog, Bindings, Cluster, Listeners, OriginClients, Server, h3, tls};
-use crate::metrics::Metrics;
 use crate::ndn::{self, Forwarder};
 use crate::router::Router;
 use crate::runtime::{Workers, memory};
@@ -32,16 +32,6 @@ const LOG_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The most reloads, and the most upgrades, that wait for their turn in the queue.
 const MAX_WAITING_COMMANDS: usize = 16;
-
-async fn sample_rates(metrics: Arc<Metrics>, interval: Duration) {
-    loop {
-        let began = Instant::now();
-        tokio::time::sleep(interval).await;
-        for link in metrics.links.all() {
-            link.bill.sample(began.elapsed());
-        }
-    }
-}
 
 /// The signals that control a running daemon.
 pub struct Signals<Stop> {
@@ -140,11 +130,14 @@ impl Daemon {
         let http3_addresses = http3.addresses.clone();
         viewers.add_http3(http3);
         let listening = [&viewers.listening[..], &admin.listening, &ndn.listening].concat();
-        let upgrader = Upgrader::new(listening, store.clone(), forwarder, bound.total_bytes(), processes);
+        let sampler = Sampler::new(reloader.current.clone());
+        let upgrader =
+            Upgrader::new(listening, store.clone(), sampler, forwarder, bound.total_bytes(), processes);
         if let Some(old) = old {
             old.take_over()?;
             store.resume_writes();
         }
+        upgrader.sampler.load().await;
         let is_upgrade = old.is_some();
         Ok(Self {
             router,
@@ -175,7 +168,7 @@ impl Daemon {
         let upgrades = Requests { signal: signals.upgrade, admin: upgrades };
         let server = current.get();
         let limits = server.settings.http.clone();
-        tokio::spawn(sample_rates(router.metrics.clone(), server.settings.bill.interval.0));
+        tokio::spawn(upgrader.sampler.clone().run());
         tokio::spawn(server.learn_stored_manifests());
         let commands = Admin::new(current.clone(), reload_sender, upgrade_sender, forwarder.clone());
         let connections = &router.metrics.connections;
@@ -253,6 +246,7 @@ impl Daemon {
             manage,
         );
 
+        upgrader.sampler.stop_saving().await;
         let close = async {
             if let Some(forwarder) = forwarder {
                 forwarder.content_store.seal_all_packs().await;

@@ -4,6 +4,7 @@ mod control;
 mod lifecycle;
 mod memory_limit;
 mod reload;
+mod sampler;
 mod settings;
 mod systemd;
 mod upgrade;

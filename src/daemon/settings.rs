@@ -31,12 +31,15 @@ pub fn metrics_for(settings: &Settings) -> anyhow::Result<Arc<Metrics>> {
     Ok(Arc::new(Metrics::new(&disks)?))
 }
 
-/// Reads every certificate and key that a start would, and looks for the access log's directory.
+/// Reads every certificate and key that a start would, and looks for the directories of the files that it would write.
 pub fn check_files(loaded: &Loaded) -> anyhow::Result<()> {
-    let directory = loaded.settings.access_log.path.parent().filter(|it| !it.as_os_str().is_empty());
-    if let Some(missing) = directory.filter(|it| !it.is_dir()) {
-        let problem = format!("the directory {} does not exist", missing.display());
-        return Err(loaded.locate(Invalid::new("access_log.path", problem)).into());
+    let Settings { access_log, bill, .. } = &loaded.settings;
+    for (key, path) in [("access_log.path", Some(&access_log.path)), ("bill.path", bill.path.as_ref())] {
+        let directory = path.and_then(|path| path.parent()).filter(|it| !it.as_os_str().is_empty());
+        if let Some(missing) = directory.filter(|it| !it.is_dir()) {
+            let problem = format!("the directory {} does not exist", missing.display());
+            return Err(loaded.locate(Invalid::new(key, problem)).into());
+        }
     }
     Prepared::new(loaded, &*metrics_for(&loaded.settings)?, None)?;
     Ok(())

@@ -28,7 +28,8 @@ pub struct Links {
     errors: IntCounterVec,
     responses: IntCounterVec,
     cost: CounterVec,
-    p95: GaugeVec,
+    /// The gauges of [`Bill`], in its order.
+    bill: [GaugeVec; 6],
     price: GaugeVec,
     up: IntGaugeVec,
     response_seconds: HistogramVec,
@@ -38,8 +39,10 @@ impl Links {
     pub(super) fn new(declare: &Declarations) -> prometheus::Result<Self> {
         let counters = |name, help| declare.counter_family(name, help, &["link"]);
         let gauges = |name, help| declare.register(GaugeVec::new(Opts::new(name, help), &["link"])?);
-        let cost =
-            Opts::new("forebay_upstream_cost_total", "Gigabytes received over each link, times its price.");
+        let cost = Opts::new(
+            "forebay_upstream_cost_total",
+            "What each link has cost: its gigabytes and requests, or its percentile as the month goes by.",
+        );
 
         let links = Self {
             by_name: Mutex::default(),
@@ -52,11 +55,27 @@ impl Links {
                 &["link", UpstreamStatus::KEY],
             )?,
             cost: declare.register(CounterVec::new(cost, &["link"])?)?,
-            p95: gauges(
-                "forebay_upstream_p95_bytes_per_second",
-                "The 95th percentile of each link's rate, as transit is billed.",
-            )?,
-            price: gauges("forebay_upstream_price", "What this router pays for a gigabyte over each link.")?,
+            bill: [
+                gauges(
+                    "forebay_upstream_p95_bytes_per_second",
+                    "The 95th percentile of each link's rate, as transit is billed.",
+                )?,
+                gauges("forebay_upstream_month_cost", "Each link's bill for this month, if nothing more is fetched.")?,
+                gauges("forebay_upstream_month_cost_forecast", "Each link's expected bill at the end of this month.")?,
+                gauges(
+                    "forebay_upstream_month_cost_avoided",
+                    "How much higher each link's bill for this month would be by now without the cache.",
+                )?,
+                gauges(
+                    "forebay_upstream_target_bytes_per_second",
+                    "The rate at which a percentile link is expected to be billed, and under which it is kept.",
+                )?,
+                gauges(
+                    "forebay_upstream_unbilled_intervals",
+                    "How many more intervals of this month a percentile link may spend above its target.",
+                )?,
+            ],
+            price: gauges("forebay_upstream_price", "What this router pays for a gigabyte over each link. Under percentile billing, an estimate.")?,
             up: declare.gauge_family("forebay_upstream_up", "0 while a link keeps failing.", "link")?,
             response_seconds: declare.latency_family(
                 "forebay_upstream_response_seconds",
@@ -73,9 +92,20 @@ impl Links {
         let new = || {
             let up = self.up.with_label_values(label);
             up.set(1);
-            let bytes = self.bytes.with_label_values(label);
+            let (bytes, cost) = (self.bytes.with_label_values(label), self.cost.with_label_values(label));
+            let [p95, month_cost, month_forecast, month_saved, target, unbilled_intervals] =
+                self.bill.each_ref().map(|family| family.with_label_values(label));
             LinkMetrics {
-                bill: Bill::new(bytes, self.cost.with_label_values(label), self.p95.with_label_values(label)),
+                bill: Bill {
+                    bytes,
+                    cost,
+                    p95,
+                    month_cost,
+                    month_forecast,
+                    month_saved,
+                    target,
+                    unbilled_intervals,
+                },
                 requests: self.requests.with_label_values(label),
                 errors: self.errors.with_label_values(label),
                 responses: By::resolve(|status| self.responses.with_label_values(&[link, status])),
@@ -84,10 +114,6 @@ impl Links {
             }
         };
         self.by_name.lock().entry(link.into()).or_insert_with(new).clone()
-    }
-
-    pub fn all(&self) -> Vec<LinkMetrics> {
-        self.by_name.lock().values().cloned().collect()
     }
 
     /// Sets the price of each of these links, and removes the series of all others.
@@ -107,7 +133,9 @@ impl Links {
                 let _ = self.responses.remove_label_values(&[&gone, status.name()]);
             }
             let _ = self.cost.remove_label_values(label);
-            let _ = self.p95.remove_label_values(label);
+            for family in &self.bill {
+                let _ = family.remove_label_values(label);
+            }
             let _ = self.price.remove_label_values(label);
             let _ = self.up.remove_label_values(label);
             let _ = self.response_seconds.remove_label_values(label);

@@ -17,7 +17,7 @@ pub struct LinkId(pub usize);
 
 pub struct Link {
     settings: LinkSettings,
-    /// The configured price or, on a link whose answers carry price tags, the highest tag so far.
+    /// The price by volume or, on a link whose answers carry price tags, the highest tag so far.
     price: Mutex<Price>,
     /// A permit for each request that waits for its answer.
     pub pending: Semaphore,
@@ -30,8 +30,8 @@ impl Link {
         let old =
             old.iter().find(|old| old.settings.name == settings.name && old.settings.url == settings.url);
         let price = match old {
-            Some(old) if old.settings.price == settings.price => old.price(),
-            _ => Price(settings.price.paid()),
+            Some(old) if old.settings.volume_price() == settings.volume_price() => old.price(),
+            _ => Price(settings.volume_price().paid()),
         };
         let health = match old {
             Some(old) => old.health.clone(),

@@ -2,6 +2,8 @@
 //!
 //! Nothing here knows a protocol. A face implements [`Origin`], and [`Links`] decides which link it uses.
 
+mod accounting;
+pub mod billing;
 mod body;
 mod fib;
 mod health;

@@ -1,5 +1,6 @@
 //! The forwarding strategy: a request goes over the cheapest healthy link of its route, and over the next if that fails.
-//! Among links of equal price that have a weight, the title decides which comes first.
+//! Among links of equal price that have a weight, the title decides which comes first. Where a contract makes prices
+//! change with the traffic, [`Accounting`] orders the links for each request.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -8,14 +9,16 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
+use super::accounting::Accounting;
+use super::billing::Contract;
 use super::fib::RouteId;
 use super::health::Health;
 use super::link::{Link, LinkId};
 use super::origin::{FetchRequest, Reply, Upstream};
 use super::rendezvous;
-use crate::config::{LinkSettings, RouteSettings, Settings};
+use crate::config::{Amount, RouteSettings, Settings};
 use crate::metrics::Metrics;
-use crate::object::{Failure, Name, Price};
+use crate::object::{Failure, Name, Price, Validator};
 
 /// The most links that one request tries.
 const MAX_ATTEMPTS: usize = 3;
@@ -32,19 +35,23 @@ struct Route {
     /// The parts of `links` that share the load by weight. Each lies where its first link would.
     weighted: Vec<Range<usize>>,
     title_depth: Option<usize>,
+    /// Whether each link always costs the same, and has no limit.
+    has_fixed_prices: bool,
     /// When a request for more of a known version last failed to bring that version.
     failed_to_resume: Mutex<Option<Instant>>,
 }
 
 impl Route {
-    fn new(route: &RouteSettings, all: &[LinkSettings]) -> Self {
+    fn new(route: &RouteSettings, settings: &Settings, contracts: &[(String, Contract)]) -> Self {
+        let all = &settings.links;
+        let price = |link: &LinkId| all[link.0].gigabyte_price(&settings.bill);
         let named =
             route.link_names().iter().filter_map(|name| all.iter().position(|link| link.name == *name));
         let mut links: Vec<_> = named.filter(|&at| !all[at].is_ndn()).map(LinkId).collect();
-        links.sort_by(|a, b| all[a.0].price.paid().total_cmp(&all[b.0].price.paid()));
+        links.sort_by(|a, b| price(a).total_cmp(&price(b)));
         let (mut weighted, mut start) = (Vec::new(), 0);
         let has_weight = |link: &LinkId| all[link.0].weight.is_some();
-        for equals in links.chunk_by_mut(|a, b| all[a.0].price.paid() == all[b.0].price.paid()) {
+        for equals in links.chunk_by_mut(|a, b| price(a) == price(b)) {
             if let Some(first) = equals.iter().position(has_weight) {
                 equals[first..].sort_by_key(|link| !has_weight(link));
                 let count = equals.iter().filter(|link| has_weight(link)).count();
@@ -53,7 +60,8 @@ impl Route {
             start += equals.len();
         }
         let title_depth = route.title_depth.map(|depth| depth.0);
-        Self { links, weighted, title_depth, failed_to_resume: Mutex::default() }
+        let has_fixed_prices = links.iter().all(|link| contracts[link.0].1.has_fixed_price());
+        Self { links, weighted, title_depth, has_fixed_prices, failed_to_resume: Mutex::default() }
     }
 
     /// The order in which the links are tried for `name` while all are up.
@@ -86,15 +94,28 @@ impl RetryPolicy {
 pub struct Links {
     links: Vec<Link>,
     routes: Vec<Route>,
+    pub accounting: Accounting,
 }
 
 impl Links {
     /// `old` has the links from before a reload.
     pub fn new(settings: &Settings, old: Option<&Self>, metrics: &Metrics) -> Self {
-        let old = old.map_or(&[][..], |old| &old.links);
+        let contracts = Contract::all_of(settings);
+        let routes: Vec<_> =
+            settings.routes.iter().map(|route| Route::new(route, settings, &contracts)).collect();
+        let links_by_route =
+            routes.iter().map(|route| route.links.iter().map(|link| link.0).collect()).collect();
+        let old_links = old.map_or(&[][..], |old| &old.links);
         Self {
-            links: settings.links.iter().map(|link| Link::new(link, old, metrics)).collect(),
-            routes: settings.routes.iter().map(|route| Route::new(route, &settings.links)).collect(),
+            links: settings.links.iter().map(|link| Link::new(link, old_links, metrics)).collect(),
+            routes,
+            accounting: Accounting::new(
+                settings,
+                contracts,
+                links_by_route,
+                old.map(|old| &old.accounting),
+                metrics,
+            ),
         }
     }
 
@@ -115,9 +136,19 @@ impl Links {
             return Ok((reply, other_routers));
         }
         let send = |link| upstream.origin.fetch(link, request);
-        let (reply, link) = self.try_in_order(upstream.route, request.name, retry, send, is_error).await?;
-        if let Reply::Content(content) = &reply {
-            self.links[link.0].record_price(content.metadata.price);
+        let (mut reply, link) =
+            self.try_in_order(upstream.route, request.name, retry, send, is_error).await?;
+        if let Reply::Content(content) = &mut reply {
+            let price = &mut content.metadata.price;
+            self.links[link.0].record_price(*price);
+            if !self.routes[upstream.route.0].has_fixed_prices {
+                let is_sized = content.validator.length != Validator::UNKNOWN_LENGTH;
+                // The answer to a HEAD prices the bytes that will follow.
+                let bytes =
+                    if content.span.is_empty() { content.validator.length } else { content.span.bytes() };
+                let surcharge = self.accounting.refetch_surcharge(link, is_sized.then_some(bytes));
+                price.0 = (price.0 + surcharge).min(Amount::MAX.0);
+            }
         }
         Ok((reply, link))
     }
@@ -155,6 +186,9 @@ impl Links {
         is_error: impl Fn(&T) -> bool,
     ) -> Result<(T, LinkId), Failure> {
         let mut order = self.routes[route.0].order_for(name, &self.links);
+        if !self.routes[route.0].has_fixed_prices {
+            order = self.accounting.offers(&order).into_iter().map(|(link, _)| link).collect();
+        }
         order.sort_by_cached_key(|&id| (!self.links[id.0].health.is_worth_trying(), Some(id) == retry.avoid));
         order.truncate(if retry.may_fail_over { MAX_ATTEMPTS } else { 1 });
 
@@ -194,14 +228,26 @@ impl Links {
         last
     }
 
-    /// The price of the link that would be asked first; `None` while all of the route's links are down.
+    /// What a gigabyte costs now over the link that would be asked first; `None` while all of the route's links are down.
     pub fn price_if_up(&self, route: RouteId) -> Option<Price> {
-        self.links_of(route).find(|link| link.health.is_worth_trying()).map(Link::price)
+        self.first_price(route, |link| link.health.is_worth_trying())
     }
 
-    /// The price of the link that would be asked first, even if all are down.
+    /// Like [`Self::price_if_up`], even if all are down.
     pub fn likely_price(&self, route: RouteId) -> Price {
-        self.price_if_up(route).or_else(|| self.links_of(route).next().map(Link::price)).unwrap_or(Price(0.0))
+        self.price_if_up(route).or_else(|| self.first_price(route, |_| true)).unwrap_or(Price(0.0))
+    }
+
+    fn first_price(&self, route: RouteId, may_be_asked: impl Fn(&Link) -> bool) -> Option<Price> {
+        let Route { links, has_fixed_prices, .. } = &self.routes[route.0];
+        if *has_fixed_prices {
+            return links.iter().map(|id| &self.links[id.0]).find(|link| may_be_asked(link)).map(Link::price);
+        }
+        let (id, offer) =
+            self.accounting.offers(links).into_iter().find(|(id, _)| may_be_asked(&self.links[id.0]))?;
+        // A full link is above every limit on prices, so that it carries only what viewers wait for.
+        let price = (self.links[id.0].price().0 + offer.surcharge).min(Amount::MAX.0);
+        Some(Price(if offer.is_full() { f64::MAX } else { price }))
     }
 
     /// `None` for the link that stands for other routers.
@@ -217,10 +263,6 @@ impl Links {
 
     pub fn record_failed_resume(&self, route: RouteId) {
         *self.routes[route.0].failed_to_resume.lock() = Some(Instant::now());
-    }
-
-    fn links_of(&self, route: RouteId) -> impl Iterator<Item = &Link> {
-        self.routes[route.0].links.iter().map(|id| &self.links[id.0])
     }
 }
 
@@ -241,7 +283,7 @@ mod tests {
             }],
             ..Default::default()
         };
-        let Links { links, routes } = Links::new(&settings, None, &Metrics::new(&[]).unwrap());
+        let Links { links, routes, .. } = Links::new(&settings, None, &Metrics::new(&[]).unwrap());
         let order =
             |title| routes[0].order_for(&Name::new(format!("/{title}/1.ts").as_bytes()).unwrap(), &links);
         (0..6000).map(|title| order(title).iter().map(|id| char::from(b'a' + id.0 as u8)).collect()).collect()

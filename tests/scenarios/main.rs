@@ -14,6 +14,7 @@ mod commands;
 mod compression;
 mod conformance;
 mod connections;
+mod contracts;
 mod damage;
 mod disks;
 mod downloads;

@@ -20,6 +20,7 @@ pub fn respond(server: &Server, history: &History, path: &str) -> Option<Respons
         "/status/page.js" => ("text/javascript", include_str!("page.js").into()),
         "/status/series.js" => ("text/javascript", include_str!("series.js").into()),
         "/status/hour.js" => ("text/javascript", include_str!("hour.js").into()),
+        "/status/month.js" => ("text/javascript", include_str!("month.js").into()),
         "/status/summary.json" => {
             ("application/json", json!(Summary::of(server, history)).to_string().into())
         }

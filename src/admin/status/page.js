@@ -1,8 +1,9 @@
 // Reads the metrics each second, and shows them. Names go into the page only as text.
 
 import { draw } from './hour.js'
+import { dates, rows, total } from './month.js'
 import { Change, Reading } from './series.js'
-import { age, number, percent, readable, size, speed, wait } from './words.js'
+import { age, money, number, percent, readable, size, speed, wait } from './words.js'
 
 /** @typedef {{ links: Record<string, string>, recent: { name: string, bytes: number | null }[] }} Names */
 
@@ -18,6 +19,7 @@ import { age, number, percent, readable, size, speed, wait } from './words.js'
  * @property {{ link: string, requests: number, failures: number, mean_seconds: number | null }[]} links
  * @property {Title[]} titles_by_bytes
  * @property {Title[]} titles_by_misses
+ * @property {import('./month.js').Month} month
  */
 
 const INTERVAL_MS = 1000
@@ -55,7 +57,6 @@ function list (id, rows, otherwise) {
 
 /** @param {Change} change */
 function showFigures (change) {
-  const { now } = change
   const served = change.rate('served_bytes_total')
   const requests = change.rate('requests_total') + change.rate('ndn_interests_total')
   const hits = change.rate('requests_total', { cache: 'hit' }) + change.rate('ndn_interests_total', { outcome: 'hit' })
@@ -64,9 +65,7 @@ function showFigures (change) {
     hits: percent(1 - change.rate('served_bytes_total', { tier: 'upstream' }) / served),
     'hits-note': `${percent(hits / requests)} of ${number(requests)} requests a second`,
     wait: wait(change.quantile('first_byte_seconds', 0.5)),
-    'wait-note': `99% within ${wait(change.quantile('first_byte_seconds', 0.99))}`,
-    saved: number(now.sum('cost_avoided_total')),
-    'saved-note': `and ${number(now.sum('upstream_cost_total'))} spent, at the links' prices`
+    'wait-note': `99% within ${wait(change.quantile('first_byte_seconds', 0.99))}`
   })
 }
 
@@ -109,6 +108,14 @@ function showHour (points) {
   show({ 'hour-bytes-note': `peak ${speed(bytes)}`, 'hour-requests-note': `peak ${number(requests)} a second` })
 }
 
+/** @param {import('./month.js').Month} month */
+function showMonth (month) {
+  const all = total(month)
+  show({ saved: money(all.saved), 'saved-note': `the bill is ${money(all.so_far)} so far`, 'month-note': dates(month) })
+  const next = rows(month)
+  if (next.map(row => row.textContent).join('') !== element('month').textContent) element('month').replaceChildren(...next)
+}
+
 /** @param {Summary} summary */
 function showSummary (summary) {
   const { seconds, requests } = summary
@@ -136,7 +143,7 @@ function showLists (change, names, summary) {
     const minute = summary.links.find(row => row.link === link) ?? { requests: 0, failures: 0, mean_seconds: null }
     const state = now.sum('upstream_up', { link }) === 0 ? 'down' : minute.failures > minute.requests / 20 ? 'failing' : 'up'
     const facts = [
-      `${speed(change.rate('upstream_bytes_total', { link }))} at price ${number(now.sum('upstream_price', { link }))}`,
+      `${speed(change.rate('upstream_bytes_total', { link }))} at ${number(now.sum('upstream_price', { link }))} a GB`,
       `${number(minute.failures)} of the last minute's ${number(minute.requests)} requests failed`,
       ...minute.mean_seconds === null ? [] : [`answers in ${wait(minute.mean_seconds)}`]
     ]
@@ -194,6 +201,7 @@ async function refresh () {
   const [names, summary, hour] = answers.slice(1).map(text => JSON.parse(text))
   showProcess(now, summary.problems)
   showSummary(summary)
+  showMonth(summary.month)
   showHour(hour)
   showFigures(change)
   showFlow(change)

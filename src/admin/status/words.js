@@ -3,6 +3,9 @@
 /** @param {number} value */
 export const number = value => Number.isFinite(value) ? value.toLocaleString('en', value < 1000 ? { maximumSignificantDigits: 3 } : { maximumFractionDigits: 0 }) : '–'
 
+/** @param {number} value */
+export const money = value => Math.abs(value) >= 1 && Math.abs(value) < 1000 ? value.toLocaleString('en', { minimumFractionDigits: 2, maximumFractionDigits: 2 }) : `${value < 0 ? '-' : ''}${number(Math.abs(value))}`
+
 /**
  * @param {number} value
  * @param {number} step

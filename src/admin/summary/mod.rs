@@ -1,6 +1,8 @@
 //! What the status page and `forebay top` show: what is wrong, and the last minute's traffic by route, link and title.
+//! The page also shows the month's bill.
 
 mod history;
+mod month;
 mod problems;
 mod reading;
 
@@ -10,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 pub use history::History;
 
+use self::month::Month;
 use self::reading::Change;
 use crate::http::{Server, TitleCounts};
 use crate::metrics::{Label, Reason, StatusClass};
@@ -33,6 +36,9 @@ pub struct Summary {
     pub links: Vec<LinkRow>,
     pub titles_by_bytes: Vec<TitleRow>,
     pub titles_by_misses: Vec<TitleRow>,
+    /// This alone is for the whole month.
+    #[serde(skip_deserializing)]
+    pub month: Month,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -86,6 +92,7 @@ impl Summary {
             links: link_rows(&change),
             titles_by_bytes: leading(titles.clone(), MAX_ROWS, |row| row.counts.bytes),
             titles_by_misses: leading(titles, MAX_ROWS, |row| row.counts.misses),
+            month: Month::of(server),
         }
     }
 }

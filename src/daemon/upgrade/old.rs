@@ -15,6 +15,7 @@ use super::channel::{Channel, Message, VARIABLE};
 use super::processes::Processes;
 use super::program;
 use crate::admin::UpgradeReport;
+use crate::daemon::sampler::Sampler;
 use crate::daemon::systemd;
 use crate::ndn::Forwarder;
 use crate::runtime::ListeningSocket;
@@ -36,6 +37,7 @@ pub struct Upgrader {
     program: io::Result<PathBuf>,
     sockets: Vec<ListeningSocket>,
     store: Arc<Store>,
+    pub sampler: Arc<Sampler>,
     forwarder: Option<Arc<Forwarder>>,
     memory_bytes: u64,
     /// `None` until this process takes part in an upgrade.
@@ -46,11 +48,12 @@ impl Upgrader {
     pub fn new(
         sockets: Vec<ListeningSocket>,
         store: Arc<Store>,
+        sampler: Arc<Sampler>,
         forwarder: Option<Arc<Forwarder>>,
         memory_bytes: u64,
         processes: Option<Arc<Processes>>,
     ) -> Self {
-        Self { program: program::own_path(), sockets, store, forwarder, memory_bytes, processes }
+        Self { program: program::own_path(), sockets, store, sampler, forwarder, memory_bytes, processes }
     }
 
     /// After a success, the caller must stop accepting connections, and then drop the channel. After a failure, or if
@@ -89,7 +92,10 @@ impl Upgrader {
             bail!("the new process has answered {answer:?}")
         };
 
-        let channel = new.commit().context("the new process has ended")?;
+        // The new process reads the samples once it is committed.
+        self.sampler.stop_saving().await;
+        let channel = new.commit().inspect_err(|_| self.sampler.resume_saving());
+        let channel = channel.context("the new process has ended")?;
         systemd::hand_over_to(pid);
         processes.stop_being_the_newest();
         Ok((UpgradeReport { pid, version }, channel))

@@ -106,7 +106,7 @@ impl Client {
             None => headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked")),
         };
         let request = self.request(method, target, &headers)?;
-        self.meter.metrics.requests.inc();
+        self.meter.requested();
         let max_wait = self.link().read_timeout.0;
         let uploading = async {
             let connection = timeout(max_wait, self.or_new(self.idle.take())).await;
@@ -131,7 +131,7 @@ impl Client {
 
     /// An exchange that is counted, and limited by the link's read timeout.
     async fn timed_exchange(&self, idle: Option<Connection>, request: &RequestHead) -> Answer {
-        self.meter.metrics.requests.inc();
+        self.meter.requested();
         let answer = timeout(self.link().read_timeout.0, self.exchange(idle, request, &[])).await;
         answer.map_err(|_| RequestError::no_response())?
     }
@@ -184,7 +184,7 @@ impl Client {
                 tracing::warn!(link = self.link().name, "an answer has no price tag, and counts as 1; is this router in the other's network.trusted?");
             });
         }
-        let price = price_tag::take(headers, self.link().price);
+        let price = price_tag::take(headers, self.link().volume_price());
         headers::remove_hop_by_hop(headers);
         headers.insert(header::VIA, headers::extended(Some(headers), header::VIA, "1.1 forebay"));
         // A reference to the origin's own address would lead viewers past the cache, or nowhere.

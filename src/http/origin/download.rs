@@ -69,7 +69,7 @@ impl BodySource for Download {
         };
         self.stalled = None;
         let bytes = read.map_err(|error| self.fail(Failure::Broken, &error))?;
-        self.meter.metrics.bill.received(bytes, self.meter.link.price.paid());
+        self.meter.metrics.bill.received(bytes, self.meter.link.volume_price().paid());
         self.release_if_ended();
         Poll::Ready(Ok(bytes))
     }

@@ -25,6 +25,13 @@ impl Meter {
         Self { link, metrics, last_logged: Mutex::new(None) }
     }
 
+    pub fn requested(&self) {
+        self.metrics.requests.inc();
+        if let Some(price) = self.link.request_price {
+            self.metrics.bill.charge(price.0 / 1000.0);
+        }
+    }
+
     pub fn answered(&self, status: StatusCode) {
         self.metrics.responses[UpstreamStatus::of(status.as_u16())].inc();
         if status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS {

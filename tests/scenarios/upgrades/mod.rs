@@ -1,5 +1,6 @@
 //! Upgrades: a new process takes over the listeners and the stores.
 
+mod bill;
 mod failures;
 mod handover;
 mod http2;
