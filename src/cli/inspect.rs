@@ -67,7 +67,7 @@ fn rows_of(copy: StoredCopy) -> Rows {
             copy.status
                 .map(|status| format!("{status}, with {} bytes of {length} stored", copy.stored_bytes)),
         ),
-        ("lifetime", copy.ttl.map(lifetime)),
+        ("lifetime", copy.ttl.filter(|_| copy.stored_bytes > 0 || copy.length == Some(0)).map(lifetime)),
         ("price", copy.price.map(|price| price.to_string())),
         ("in SoV", ranges(&copy.sov)),
         ("in Swap", ranges(&copy.swap)),

@@ -1,10 +1,14 @@
 //! `forebay tail`
 
-use anyhow::bail;
+use std::time::Duration;
+
+use anyhow::Context;
 use serde_json::Value;
 
 use super::remote::Remote;
 use super::terminal::{escaped, show};
+
+const RECONNECT_PAUSE: Duration = Duration::from_millis(20);
 
 /// Each filter may be repeated. A request is shown if it matches one value of each filter that is given.
 #[derive(clap::Args)]
@@ -41,17 +45,20 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     }
     let target = format!("/tail?{}", query.finish());
     Remote::watch(async {
-        let mut lines = args.remote.get(&target).await?;
-        tracing::info!("showing each request as it ends");
-        while let Some(line) = lines.next().await? {
-            let Ok(request) = serde_json::from_str::<Value>(&line) else { continue };
-            if let Some(dropped) = request["dropped"].as_u64() {
-                tracing::warn!("{dropped} requests were left out, since they came too fast");
-            } else if !show(&escaped(&if args.json { line } else { as_text(&request) }))? {
-                return Ok(());
+        // An upgrade ends the answer, and the next request reaches the new process.
+        loop {
+            let mut lines = args.remote.get(&target).await?;
+            tracing::info!("showing each request as it ends");
+            while let Some(line) = lines.next().await.context("the router has stopped")? {
+                let Ok(request) = serde_json::from_str::<Value>(&line) else { continue };
+                if let Some(dropped) = request["dropped"].as_u64() {
+                    tracing::warn!("{dropped} requests were left out, since they came too fast");
+                } else if !show(&escaped(&if args.json { line } else { as_text(&request) }))? {
+                    return Ok(());
+                }
             }
+            tokio::time::sleep(RECONNECT_PAUSE).await;
         }
-        bail!("the router has stopped")
     })
 }
 

@@ -168,6 +168,7 @@ impl Daemon {
         let upgrades = Requests { signal: signals.upgrade, admin: upgrades };
         let server = current.get();
         let limits = server.settings.http.clone();
+        let observations = server.observations.clone();
         tokio::spawn(upgrader.sampler.clone().run());
         tokio::spawn(server.learn_stored_manifests());
         let commands = Admin::new(current.clone(), reload_sender, upgrade_sender, forwarder.clone());
@@ -198,6 +199,8 @@ impl Daemon {
                 let _ = handed_over.set(());
                 // The listeners are polled first, so they stop accepting before this goes on.
                 tokio::task::yield_now().await;
+                // `forebay tail` then connects again, to the new process.
+                observations.tails.close_all();
                 report_upgrade();
                 tokio::select! {
                     () = drained.clone() => return,

@@ -89,7 +89,7 @@ impl Reloader {
         match outcome.as_ref().map(|report| &report.needs_restart) {
             Ok(needs_restart) if needs_restart.is_empty() => tracing::info!("the settings are reloaded"),
             Ok(needs_restart) => tracing::warn!(
-                "the settings are reloaded, but these need a restart: {}",
+                "the settings are reloaded, but these need a restart: {}; `forebay upgrade` drops no viewer",
                 needs_restart.join(", ")
             ),
             Err(why) => tracing::error!("the old settings stay in force: {why}"),

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::cache::stored_headers;
 use super::handler::Server;
 use super::origin::client_request::ClientRequest;
-use super::routes::{Target, UrlArgument};
+use super::routes::{Target, UrlArgument, token};
 use crate::metrics::{Label, Reason};
 use crate::object::{Failure, Name, Object, Span};
 use crate::router::Cause;
@@ -81,8 +81,8 @@ async fn inspect_target(server: &Server, target: Target) -> Result<Inspection, F
     let key = String::from_utf8_lossy(name.as_bytes());
     let mut inspection = Inspection {
         route: Some(route.settings.label()),
-        next: server.prefetcher.predictors.peek(&key),
-        key: Some(key.into()),
+        next: server.prefetcher.predictors.peek(&key).map(|next| server.routes.scrub(&next)),
+        key: Some(server.routes.scrub(&key)),
         ..Inspection::default()
     };
     let mut objects = Vec::from_iter(peek(server, &name).await?);
@@ -178,7 +178,7 @@ async fn copy_of(server: &Server, object: &Object, max_age: Option<Duration>) ->
 fn without_credentials(variant_key: &[u8]) -> String {
     let key = String::from_utf8_lossy(variant_key);
     let lines = key.split('\n').map(|line| match line.split_once(':') {
-        Some((name @ ("cookie" | "authorization"), _)) => format!("{name}:-"),
+        Some((name, _)) if name == "cookie" || token::is_sensitive(name) => format!("{name}:-"),
         _ => line.into(),
     });
     lines.collect::<Vec<_>>().join("; ")

@@ -1,4 +1,4 @@
-"""Fetches over HTTP/3 with aioquic. The arguments are a port on loopback, and then `PATH` or `PATH FIRST-LAST`.
+"""Fetches over HTTP/3 with aioquic. The arguments are a port on loopback, then `PATH` or `PATH FIRST-LAST`.
 
 The bodies go into the files body-0, body-1 and so on. The certificate must be for a.test, by ca.pem.
 """

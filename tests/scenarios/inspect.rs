@@ -77,3 +77,21 @@ fn it_lists_variants_and_the_next_name() {
     (1..5).for_each(|nth| _ = edge.get(&format!("/film/{nth:03}.ts")));
     assert_eq!(inspect(&edge, "/film/004.ts")["next"], "/film/005.ts");
 }
+
+#[test]
+fn it_shows_no_other_viewers_secret() {
+    let origin = Origin::new(|request| {
+        match request.second_word() {
+            "/v/a.m3u8" => {
+                Reply::text(200, "#EXTM3U\n#EXTINF:2,\na.ts\n#EXTINF:2,\nb.ts?sig=SECRET\n#EXT-X-ENDLIST\n")
+            }
+            _ => Reply::text(200, "a").header("Vary: X-Api-Key"),
+        }
+        .header("Cache-Control: max-age=600")
+    });
+    let edge = Edge::with(origin.address, "");
+    edge.get("/v/a.m3u8");
+    edge.get_with("/b", &["X-Api-Key: SECRET"]);
+    wait_until("the playlist is read", || inspect(&edge, "/v/a.ts")["next"] == "/v/b.ts?sig=-");
+    assert_eq!(inspect(&edge, "/b")["variant"], "x-api-key:-");
+}

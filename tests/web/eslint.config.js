@@ -6,5 +6,5 @@ import globals from 'globals'
 export default [
   js.configs.recommended,
   { files: ['src/**/*.js', 'tests/web/player.js'], languageOptions: { globals: { ...globals.browser, Hls: 'readonly' } } },
-  { files: ['tests/web/{cache-tests,express,ndn,status}.js'], languageOptions: { globals: globals.node } }
+  { files: ['tests/web/{cache-tests,express,ndn,problems,status}.js'], languageOptions: { globals: globals.node } }
 ]

@@ -100,6 +100,12 @@ impl Tails {
         }
     }
 
+    /// Each tail ends after the lines that it has yet to send.
+    pub fn close_all(&self) {
+        self.open.write().clear();
+        self.remove_closed();
+    }
+
     fn remove_closed(&self) {
         let mut open = self.open.write();
         open.retain(|tail| !tail.lines.is_closed());

@@ -69,7 +69,8 @@ impl Titles {
     /// A title has no query, which may hold a token.
     pub(super) fn add(&self, target: &Target, counts: TitleCounts) {
         let depth = target.route.settings.title_depth.map(|depth| depth.0);
-        self.0.own().lock().add(rendezvous::title_of(target.name.path(), depth), counts);
+        let title = rendezvous::title_of(target.name.path(), depth);
+        self.0.own().lock().add(if title.is_empty() { b"/" } else { title }, counts);
     }
 
     /// The counts since they were last taken. A title appears once for each worker that has served it.

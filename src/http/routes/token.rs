@@ -80,15 +80,18 @@ pub fn scrub_with(url: &str, named: &[String]) -> String {
     format!("{}?{}", scrub_path(path), parameters.join("&"))
 }
 
+/// Whether a parameter or a header is named like a credential.
+pub fn is_sensitive(name: &str) -> bool {
+    let lower_case = name.to_ascii_lowercase();
+    SENSITIVE_WORDS.iter().any(|word| lower_case.contains(word))
+}
+
 /// `part` is a path segment or a query parameter.
 fn scrub_part(part: &str, is_parameter: bool, named: &[String]) -> String {
-    if let Some((name, _)) = part.split_once('=') {
-        let lower_case = name.to_ascii_lowercase();
-        if SENSITIVE_WORDS.iter().any(|word| lower_case.contains(word))
-            || named.iter().any(|named| named.eq_ignore_ascii_case(name))
-        {
-            return format!("{name}=-");
-        }
+    if let Some((name, _)) = part.split_once('=')
+        && (is_sensitive(name) || named.iter().any(|named| named.eq_ignore_ascii_case(name)))
+    {
+        return format!("{name}=-");
     }
     // A token may also come under another name, or encoded within another URL.
     let is_signature = |text: &str| text.bytes().take_while(u8::is_ascii_hexdigit).count() >= SIGNATURE_BYTES;

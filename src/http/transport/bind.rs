@@ -90,7 +90,8 @@ fn bind(
         socket.set_reuse_port(true)?;
         is_inherited_port = true;
     }
-    let mut sockets = inherited.take_all(|it| address_of(it).is_some_and(|own| includes(*address, own)));
+    let mut sockets =
+        inherited.take_all(|it| address_of(it).is_some_and(|own| includes(*address, is_only_v6, own)));
     let is_exact = |it: &&Socket| {
         address_of(it) == Some(*address)
             && (address.is_ipv4() || !address.ip().is_unspecified() || it.only_v6().ok() == Some(is_only_v6))
@@ -128,7 +129,7 @@ fn listen(socket: &Socket, address: SocketAddr) -> io::Result<()> {
 }
 
 /// Whether a listener at `wide` would get every connection to `narrow`.
-fn includes(wide: SocketAddr, narrow: SocketAddr) -> bool {
-    wide == narrow
-        || wide.ip().is_unspecified() && wide.port() == narrow.port() && wide.is_ipv4() == narrow.is_ipv4()
+fn includes(wide: SocketAddr, is_only_v6: bool, narrow: SocketAddr) -> bool {
+    let has_the_family = wide.is_ipv4() == narrow.is_ipv4() || wide.is_ipv6() && !is_only_v6;
+    wide == narrow || wide.ip().is_unspecified() && wide.port() == narrow.port() && has_the_family
 }

@@ -69,8 +69,12 @@ fn a_broken_control_stream_closes_the_connection() {
 fn a_broken_request_ends_its_stream_or_its_connection_and_reaches_no_origin_whole() {
     let origin = Origin::new(|_| Reply::text(200, "fine"));
     let edge = Edge::with_http3(&origin, "");
-    for (request, code) in [(&b"\x00\x01x"[..], 0x105), (&GET[..5], 0x106), (b"\x01\x03\x01\x00\x80", 0x200)]
-    {
+    for (request, code) in [
+        (&b"\x00\x01x"[..], 0x105),
+        (&GET[..5], 0x106),
+        (b"\x01\x03\x00\x00\x80", 0x200),
+        (b"\x01\x03\x05\x00\xd1", 0x200),
+    ] {
         let quic = connect(&edge);
         assert!(exchange(&quic, request).is_err());
         assert_eq!(closing_code(&quic), code, "{request:?}");

@@ -113,3 +113,22 @@ fn a_stalled_stream_is_reset_while_one_that_waits_for_its_origin_goes_on() {
     assert_eq!(closed, "closed by peer: 256", "an idle connection ends without an error");
     edge.wait_until_idle();
 }
+
+#[test]
+fn an_upload_that_is_held_up_leaves_room_for_other_requests() {
+    // This origin never accepts a connection.
+    let origin = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let settings =
+        format!("{WITH_HTTP3}route = [{{ prefix = '/up' }}, {{ prefix = '/health', status = 200 }}]");
+    let (edge, _) = Edge::with_tls(origin.local_addr().unwrap(), &["a.test"], settings);
+    let mut client = edge.http3();
+    let StreamClient::Http3(requests, _) = &mut client else { unreachable!() };
+    let mut upload =
+        block_on(requests.send_request(http::Request::put("https://a.test/up").body(()).unwrap())).unwrap();
+    let sending = upload.send_data(vec![0; 64 << 20].into());
+    assert!(
+        block_on(async { tokio::time::timeout(std::time::Duration::from_secs(2), sending).await }).is_err()
+    );
+    assert_eq!(client.get("/health").head().unwrap().status, 200);
+    assert_eq!(edge.metrics().count("responses_total"), 1);
+}

@@ -206,3 +206,15 @@ fn ndn_peers_reconnect_to_the_same_listeners_and_find_their_packets() {
     signal(router.pid, Signal::TERM);
     wait_until("the last process removes the socket", || !path.exists());
 }
+
+#[test]
+fn a_tail_moves_to_the_new_process() {
+    let origin = Origin::of_videos(10);
+    let mut router = Router::start(&origin, "");
+    let tail = Process::start(&mut forebay(&format!("tail --admin {}", router.edge.admin)));
+    let times_connected = || tail.log().matches("showing each request").count();
+    wait_until("the tail is open", || times_connected() == 1);
+    let _keeps_the_old_process = router.edge.viewer();
+    router.upgrade();
+    wait_until("the tail is open again", || times_connected() == 2);
+}

@@ -32,3 +32,18 @@ fn downloads_over_http3_outlive_upgrades_and_changes_of_address() {
     router.upgrade();
     assert!(router.edge.http3().get("/a").whole().unwrap() == Video::new("/a", LENGTH).whole());
 }
+
+#[test]
+fn an_ipv6_wildcard_takes_over_the_sockets_of_ipv4() {
+    let origin = Origin::of_videos(LENGTH);
+    let mut router = Router::start(&origin, WITH_HTTP3);
+    let mut client = router.edge.http3();
+    let (mut stream, mut body) = (client.get("/a"), Vec::new());
+    stream.head().unwrap();
+    let port = router.edge.http3_address().port();
+    router.edge.edit_settings(WITH_HTTP3, &format!("http3.listen = '[::]:{port}'\n"));
+    router.upgrade();
+    assert!(router.edge.http3().get("/a").whole().unwrap() == Video::new("/a", LENGTH).whole());
+    stream.read_up_to(&mut body, u64::MAX).unwrap();
+    assert!(body == Video::new("/a", LENGTH).whole());
+}

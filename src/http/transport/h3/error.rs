@@ -42,6 +42,8 @@ pub enum Error {
 
 impl Error {
     pub const CANCELLED: Self = Self::Stream(Code::RequestCancelled, "the viewer has left");
+    pub const STALLED: Self =
+        Self::Stream(Code::RequestCancelled, "the viewer has taken nothing for http.send_timeout");
 
     pub const fn malformed(why: &'static str) -> Self {
         Self::Stream(Code::Message, why)

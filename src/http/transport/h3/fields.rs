@@ -21,10 +21,15 @@ struct PseudoHeaders {
 
 /// Checks the rules of RFC 9114, sections 4.2 and 4.3.
 pub fn decode_request(mut payload: &[u8]) -> Result<request::Parts, Error> {
+    const INVALID: Error = Error::Connection(Code::QpackDecompression, "a request's head is not valid QPACK");
+    // The crate does not check that the prefix requires no insertion, and has no negative base.
+    if !matches!(payload, [0, 0..0x80, ..]) {
+        return Err(INVALID);
+    }
     let decoded =
         qpack::decode_stateless(&mut payload, MAX_HEAD_BYTES as u64).map_err(|error| match error {
             DecoderError::HeaderTooLong(_) => Error::HeadTooLarge,
-            _ => Error::Connection(Code::QpackDecompression, "a request's head is not valid QPACK"),
+            _ => INVALID,
         })?;
     let (mut head, ()) = http::Request::new(()).into_parts();
     let mut pseudo = PseudoHeaders::default();

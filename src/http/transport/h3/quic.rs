@@ -17,6 +17,9 @@ const MAX_UNIDIRECTIONAL_STREAMS: u32 = 8;
 /// How much a viewer may send ahead until its first upload.
 const FIRST_RECEIVE_WINDOW_BYTES: u32 = 16 << 10;
 
+/// Less than the connection's, so that an upload which its origin holds up leaves room for other requests' heads.
+const STREAM_RECEIVE_WINDOW_BYTES: u32 = UPLOAD_WINDOW_BYTES / 4;
+
 /// A viewer that has acknowledged nothing for this long is gone.
 const SILENCE_TIMEOUT_MILLIS: u32 = 60_000;
 
@@ -34,7 +37,7 @@ pub fn server_config(acceptor: &tls::Acceptor) -> anyhow::Result<ServerConfig> {
         .max_concurrent_bidi_streams(MAX_STREAMS.into())
         .max_concurrent_uni_streams(MAX_UNIDIRECTIONAL_STREAMS.into())
         .receive_window(FIRST_RECEIVE_WINDOW_BYTES.into())
-        .stream_receive_window(UPLOAD_WINDOW_BYTES.into())
+        .stream_receive_window(STREAM_RECEIVE_WINDOW_BYTES.into())
         .send_window(2 * MAX_WINDOW_BYTES as u64)
         .max_idle_timeout(Some(VarInt::from_u32(SILENCE_TIMEOUT_MILLIS).into()))
         .keep_alive_interval(Some(PING_INTERVAL))

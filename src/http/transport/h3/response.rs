@@ -3,7 +3,7 @@
 use std::future::poll_fn;
 use std::sync::Arc;
 
-use bytes::Buf;
+use bytes::{Buf, Bytes};
 use http::{Method, Response};
 use quinn::SendStream;
 use tokio::time::timeout;
@@ -12,14 +12,12 @@ use super::error::{Code, Error};
 use super::send_window::SendWindow;
 use super::{fields, frames};
 use crate::http::transport::handler::Limits;
+use crate::http::transport::response_body::Announced;
 use crate::http::transport::{ResponseBody, Slices, multiplexed};
 
 /// quinn does not tell how much a viewer's flow control allows. So a stream starts with this, and never takes more
 /// from its body than it has already written. One whose viewer reads nothing then holds little.
 const FIRST_WRITE_BYTES: usize = 8 << 10;
-
-const STALLED: Error =
-    Error::Stream(Code::RequestCancelled, "the viewer has taken nothing for http.send_timeout");
 
 /// Dropping it resets the stream, unless the viewer has the whole response. quinn would end it as if it were complete.
 pub struct Sender<'a> {
@@ -46,40 +44,57 @@ impl<'a> Sender<'a> {
         method: &Method,
         response: Response<impl ResponseBody>,
     ) -> Result<(), Error> {
-        let send_timeout = self.limits.send_timeout;
         let (head, mut body) = multiplexed::split_response(method, response);
         let frame = frames::frame(frames::HEADERS, &fields::encode_response(&head)?);
         drop(head);
-        timeout(send_timeout, self.stream.write_chunk(frame.into())).await.map_err(|_| STALLED)??;
+        self.write(frame.into()).await?;
 
         let mut sent_bytes = 0;
         while !body.has_ended() {
-            let room_bytes =
-                timeout(send_timeout, self.window.room(self.connection)).await.map_err(|_| STALLED)?;
-            let has_memory = self.limits.await_memory(&mut body).await.is_ok();
-            if !has_memory {
-                return Err(Error::Stream(Code::ExcessiveLoad, "the connections' memory is used up"));
+            let slices = self.take(&mut body, sent_bytes.max(FIRST_WRITE_BYTES)).await?;
+            if slices.has_remaining() {
+                sent_bytes += slices.remaining();
+                self.write(frames::header(frames::DATA, slices.remaining()).into()).await?;
             }
-            let max_bytes = room_bytes.min(sent_bytes.max(FIRST_WRITE_BYTES));
-            let mut slices = Slices::default();
-            sent_bytes += poll_fn(|task| body.poll_slices(task, max_bytes, &mut slices))
-                .await
-                .map_err(|_| Error::Stream(Code::Internal, "the body has broken off"))?;
-            timeout(send_timeout, self.write_data(slices)).await.map_err(|_| STALLED)??;
+            for slice in slices.into_slices() {
+                self.write(slice).await?;
+            }
         }
         drop(body);
         self.stream.finish().map_err(|_| Error::CANCELLED)?;
-        timeout(send_timeout, self.stream.stopped()).await.map(drop).map_err(|_| STALLED)
+        timeout(self.limits.send_timeout, self.stream.stopped()).await.map(drop).map_err(|_| Error::STALLED)
     }
 
-    async fn write_data(&mut self, slices: Slices) -> Result<(), Error> {
-        if slices.has_remaining() {
-            self.stream.write_chunk(frames::header(frames::DATA, slices.remaining()).into()).await?;
+    /// Returns the body's next bytes once the window has room for them.
+    async fn take(
+        &mut self,
+        body: &mut Announced<impl ResponseBody>,
+        max_bytes: usize,
+    ) -> Result<Slices, Error> {
+        if self.limits.await_memory(body).await.is_err() {
+            return Err(Error::Stream(Code::ExcessiveLoad, "the connections' memory is used up"));
         }
-        for slice in slices.into_slices() {
-            self.window.write(&mut self.stream, slice).await?;
+        let max_bytes = self.room().await?.min(max_bytes);
+        let (mut slices, mut has_waited) = (Slices::default(), false);
+        let taking = poll_fn(|task| {
+            let taken = body.poll_slices(task, max_bytes, &mut slices);
+            has_waited |= taken.is_pending();
+            taken
+        });
+        taking.await.map_err(|_| Error::Stream(Code::Internal, "the body has broken off"))?;
+        // Other streams may have filled the window meanwhile.
+        if has_waited {
+            self.room().await?;
         }
-        Ok(())
+        Ok(slices)
+    }
+
+    async fn room(&self) -> Result<usize, Error> {
+        timeout(self.limits.send_timeout, self.window.room(self.connection)).await.map_err(|_| Error::STALLED)
+    }
+
+    async fn write(&mut self, bytes: Bytes) -> Result<(), Error> {
+        self.window.write(&mut self.stream, bytes, self.limits.send_timeout).await
     }
 }
 

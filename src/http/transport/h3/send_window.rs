@@ -7,10 +7,14 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicIsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use bytes::Bytes;
+use quinn::SendStream;
 use tokio::sync::{Mutex, Notify};
+use tokio::time::timeout;
 
+use super::error::Error;
 use crate::runtime::memory;
 
 const MIN_WINDOW_BYTES: usize = 64 << 10;
@@ -44,15 +48,20 @@ impl SendWindow {
     }
 
     /// The slice counts against the window until quinn drops it. While the viewer's flow control holds it back, it does
-    /// not, so a paused stream leaves the window to the others.
+    /// not, so a paused stream leaves the window to the others. It fails if the viewer takes nothing within `limit`.
     pub async fn write(
         self: &Arc<Self>,
-        stream: &mut quinn::SendStream,
+        stream: &mut SendStream,
         slice: Bytes,
-    ) -> Result<(), quinn::WriteError> {
+        limit: Duration,
+    ) -> Result<(), Error> {
         let _held_back = Count::new(self, -(slice.len() as isize));
         let count = Count::new(self, slice.len() as isize);
-        stream.write_chunk(Bytes::from_owner(Counted { slice, _count: count })).await
+        let mut rest = [Bytes::from_owner(Counted { slice, _count: count })];
+        while !rest[0].is_empty() {
+            timeout(limit, stream.write_chunks(&mut rest)).await.map_err(|_| Error::STALLED)??;
+        }
+        Ok(())
     }
 }
 
