@@ -152,6 +152,7 @@ async fn variants_of(server: &Server, marker: &Object, target: Target) -> Result
             variants.extend(peek(server, &name).await?);
         }
     }
+    variants.sort_by(|a, b| a.name.variant_key().cmp(b.name.variant_key()));
     Ok(variants)
 }
 
