@@ -147,7 +147,7 @@ groups:
         for: 1h
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} has settings that only a restart puts in force. Its log names them."
+          summary: "{{ $labels.instance }} has settings that only an upgrade or a restart puts in force. Its log names them."
 
       - alert: ForebayShortOfDescriptors
         expr: process_open_fds / process_max_fds > 0.9 and on (job, instance) forebay_build_info

@@ -149,7 +149,7 @@ tests:
         eval_time: 65m
         exp_alerts:
           - exp_labels: {instance: edge, job: forebay, severity: warning}
-            exp_annotations: {summary: "edge has settings that only a restart puts in force. Its log names them."}
+            exp_annotations: {summary: "edge has settings that only an upgrade or a restart puts in force. Its log names them."}
 
   - interval: 1m
     input_series:

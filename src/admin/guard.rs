@@ -15,6 +15,10 @@ pub fn check(settings: &AdminSettings, request: &HeaderMap) -> Result<(), Refusa
     if request.contains_key(header::ORIGIN) || request.contains_key("sec-fetch-site") {
         return Err((StatusCode::FORBIDDEN, "a web page may not use this route".into()));
     }
+    check_token(settings, request)
+}
+
+fn check_token(settings: &AdminSettings, request: &HeaderMap) -> Result<(), Refusal> {
     if settings.token.0.is_empty() {
         let is_on_loopback = settings.listen.iter().all(|address| address.0.ip().is_loopback());
         let why = "the admin listener is not on loopback, so this route is off until admin.token is set";
@@ -31,10 +35,15 @@ pub fn check(settings: &AdminSettings, request: &HeaderMap) -> Result<(), Refusa
     Ok(())
 }
 
-/// For a GET. A browser sends neither header of [`check`] with one to its page's own host, and that host's name may have
-/// been pointed at loopback. So without a token, the host has to be an address or `localhost`.
 pub fn check_view(settings: &AdminSettings, request: &HeaderMap) -> Result<(), Refusal> {
     check(settings, request)?;
+    check_page(settings, request)
+}
+
+/// For a GET, whose answer a browser shows only to a page of the same host. That host's name may have been pointed at
+/// loopback, so without a token it has to be an address or `localhost`.
+pub fn check_page(settings: &AdminSettings, request: &HeaderMap) -> Result<(), Refusal> {
+    check_token(settings, request)?;
     let host = headers::text(request, header::HOST).unwrap_or("localhost");
     let name = host.rsplit_once(':').map_or(host, |(name, _)| name);
     let is_address = host.starts_with('[') || name.parse::<Ipv4Addr>().is_ok();

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use http::request::Parts;
-use http::{HeaderValue, Method, Request, Response, StatusCode, header};
+use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, header};
 use http_body_util::{BodyExt, Limited};
 use tokio::sync::{mpsc, oneshot};
 
@@ -77,7 +77,7 @@ impl Handler for Admin {
             (None, &Method::GET) if ["/inspect", "/tail", "/top"].contains(&request.uri().path()) => {
                 self.view(request.into_parts().0).await.unwrap_or_else(refusal_response)
             }
-            (None, &Method::GET | &Method::HEAD) => self.report(request.uri().path()),
+            (None, &Method::GET | &Method::HEAD) => self.report(request.uri().path(), request.headers()),
             _ => {
                 let allowed = if command.is_some() { "POST" } else { "GET, HEAD" };
                 let mut response = text_response(StatusCode::METHOD_NOT_ALLOWED, format!("use {allowed}\n"));
@@ -126,7 +126,7 @@ impl Admin {
         self.is_stopping.store(true, Relaxed);
     }
 
-    fn report(&self, path: &str) -> Response<Body> {
+    fn report(&self, path: &str, headers: &HeaderMap) -> Response<Body> {
         let server = self.server.get();
         let router = &server.router;
         let is_stopping = self.is_stopping.load(Relaxed);
@@ -145,7 +145,7 @@ impl Admin {
                     Err(error) => text_response(StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n")),
                 }
             }
-            _ => status::respond(&server, &self.history, path)
+            _ => status::respond(&server, &self.history, path, headers)
                 .unwrap_or_else(|| text_response(StatusCode::NOT_FOUND, INDEX)),
         }
     }

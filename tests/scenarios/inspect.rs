@@ -35,7 +35,9 @@ fn it_tells_which_bytes_each_tier_has_and_changes_nothing() {
         (origin.requests().len(), edge.metrics().count("requests_total")),
         (requests, before.count("requests_total"))
     );
-    assert!(!edge.admin_get("/status/names.json").text().contains("/part"));
+    let names =
+        Viewer::connect(edge.admin).send("GET /status/names.json", &["Host: localhost"]).finish().text();
+    assert!(names.contains(r#""recent":["#) && !names.contains("/part"));
     let text = edge.run(&format!("inspect --admin {} /part", edge.admin)).unwrap();
     assert!(text.contains("on disk   bytes 1048576-2097151"), "{text}");
 }

@@ -137,3 +137,17 @@ fn the_views_are_guarded_as_purge_is() {
         );
     }
 }
+
+#[test]
+fn the_page_shows_paths_only_to_whoever_may_use_top_and_never_their_tokens() {
+    let origin = Origin::of_videos(10);
+    let edge = Edge::with(origin.address, "admin.token = 'sesame'");
+    edge.get("/hmac=SECRET/film/1.ts");
+    for file in ["names.json", "summary.json"] {
+        let text = |headers: &[&str]| {
+            Viewer::connect(edge.admin).send(&format!("GET /status/{file}"), headers).finish().text()
+        };
+        wait_until("the path is shown", || text(&["Authorization: Bearer sesame"]).contains("/-/film"));
+        assert!(text(&[]).contains("links") && !text(&[]).contains("film"));
+    }
+}

@@ -5,7 +5,7 @@ import { dates, rows, total } from './month.js'
 import { Change, Reading } from './series.js'
 import { age, money, number, percent, readable, size, speed, wait } from './words.js'
 
-/** @typedef {{ links: Record<string, string>, recent: { name: string, bytes: number | null }[] }} Names */
+/** @typedef {{ links: Record<string, string>, recent: { name: string, bytes: number | null }[] | null }} Names */
 
 /** @typedef {{ title: string, requests: number, bytes: number, misses: number }} Title */
 /**
@@ -27,6 +27,7 @@ const TIMEOUT_MS = 5000
 // Rates are over so many readings.
 const WINDOW = 4
 const MAX_REASONS = 6
+const NEEDS_TOKEN = "Paths are shown only with admin.token. Add #token=TOKEN to this page's address."
 
 /** @type {Reading[]} */
 let readings = []
@@ -126,7 +127,7 @@ function showSummary (summary) {
     return { name: route.route, side: speed(route.bytes / seconds), notes: [facts.join(', ')] }
   }), 'No request.')
   list('reasons', summary.reasons.slice(0, MAX_REASONS).map(row =>
-    ({ name: row.reason, side: percent(Math.min(1, row.requests / requests)), notes: [row.meaning] })), 'None.')
+    ({ name: row.reason, side: percent(Math.min(1, row.requests / requests)), notes: [row.meaning.replaceAll('`', '')] })), 'None.')
   list('by-bytes', summary.titles_by_bytes.map(row => ({ name: readable(row.title), side: speed(row.bytes / seconds) })), 'None.')
   list('by-misses', summary.titles_by_misses.map(row => ({ name: readable(row.title), side: `${number(row.misses)} of ${number(row.requests)}` })), 'None.')
 }
@@ -156,6 +157,7 @@ function showLists (change, names, summary) {
     const facts = [fill, `${number(now.sum('disk_faults_total', { disk }))} faults`, ...latency >= 0 ? [`99% of reads within ${wait(latency)}`] : []]
     return { name: disk, side: isBad ? 'not in use' : 'up', isBad, notes: [facts.join(', ')] }
   }), 'There is no disk, so only RAM holds content.')
+  if (names.recent === null) return ['recent', 'by-bytes', 'by-misses'].forEach(id => list(id, [], NEEDS_TOKEN))
   list('recent', names.recent.map(({ name, bytes }) => ({ name: readable(name), side: size(bytes ?? NaN) })), 'Nothing so far.')
 }
 
@@ -166,7 +168,7 @@ function showLists (change, names, summary) {
 function showState (state, problems) {
   show({ state })
   element('state').classList.toggle('bad', state !== 'serving')
-  list('problems', problems.map(name => ({ name, side: '' })), '')
+  list('problems', problems.map(text => ({ name: text.replaceAll('`', ''), side: '' })), '')
   element('notice').hidden = problems.length === 0
   document.body.classList.toggle('stale', state === 'no answer')
 }
@@ -183,7 +185,10 @@ function showProcess (now, problems) {
 
 /** @param {string} path */
 async function get (path) {
-  const response = await fetch(path, { signal: AbortSignal.timeout(TIMEOUT_MS) })
+  // A browser keeps the address's fragment to itself.
+  const token = location.hash.match(/^#token=(.+)/)?.[1]
+  const headers = token === undefined ? undefined : { authorization: `Bearer ${decodeURIComponent(token)}` }
+  const response = await fetch(path, { headers, signal: AbortSignal.timeout(TIMEOUT_MS) })
   if (!response.ok) throw new Error(response.statusText)
   return response.text()
 }

@@ -107,7 +107,7 @@ fn of_process(server: &Server) -> impl Iterator<Item = String> {
         ),
         (
             &metrics.process.settings_awaiting_restart,
-            "Some changed settings need a restart. The log names them.",
+            "Some changed settings need `forebay upgrade` or a restart. The log names them.",
         ),
     ];
     problems.into_iter().filter(|(gauge, _)| gauge.get() > 0).map(|(_, text)| text.into())

@@ -42,7 +42,10 @@ fn a_stop_sends_goaway_refuses_new_viewers_and_lets_a_download_finish() {
     download.head().unwrap();
     edge.process.signal(Signal::TERM);
     wait_until("GOAWAY has come", || client.try_get("/a").is_err());
-    assert!(Quic::connect(edge.http3_address(), quic_client(&edge.path("ca.pem"))).is_err());
+    for _each_worker_most_likely in 0..10 {
+        let refusal = Quic::connect(edge.http3_address(), quic_client(&edge.path("ca.pem"))).err().unwrap();
+        assert!(refusal.to_string().contains("refused"), "{refusal}");
+    }
     download.read_up_to(&mut body, u64::MAX).unwrap();
     assert!(body == Video::new("/a", 4 * MIB).whole());
     drop(client);

@@ -24,9 +24,23 @@ const CLOSING_TIME: Duration = Duration::from_secs(3);
 
 static REFUSALS: LogLimit = LogLimit::new();
 
-/// Returns when the sockets are handed over or the router stops, and its last connection has ended.
+/// A stop waits until this has let go of `service`.
 pub async fn run(
     endpoint: quinn::Endpoint,
+    service: Arc<Service<impl Handler>>,
+    worker: usize,
+    handshakes: Arc<Handshakes>,
+) {
+    accept(&endpoint, service, worker, handshakes).await;
+    // Other endpoints may still be draining. A viewer who is refused tries elsewhere at once.
+    while let Some(incoming) = endpoint.accept().await {
+        incoming.refuse();
+    }
+}
+
+/// Returns when the sockets are handed over or the router stops, and its last connection has ended.
+async fn accept(
+    endpoint: &quinn::Endpoint,
     service: Arc<Service<impl Handler>>,
     worker: usize,
     handshakes: Arc<Handshakes>,
