@@ -22,7 +22,7 @@ const MARGINS: [f32; 2] = [1.6, 0.85];
 /// The least and the most of the stored bytes that are below the threshold. The log must reinsert the rest.
 const EVICTABLE_SHARES: [f32; 2] = [0.15, 0.6];
 /// Between those, the threshold is where a reinsertion gains this share of a hit.
-const WRITE_COST_IN_HITS: f32 = 0.02;
+const WRITE_COST_IN_HITS: f32 = 0.03;
 /// `admitted_share` is a moving average over about this many decisions.
 const DECISION_WINDOW: f32 = 1000.0;
 
@@ -108,13 +108,18 @@ impl Value {
         let (mut share, mut summed_scores) = (0.0, 0.0);
         self.threshold = 0.0;
         for (score, bytes) in sample {
+            // The score from which a run repays its write.
+            let break_even = (summed_scores + write_cost * self.admitted_share) / share;
+            if share > EVICTABLE_SHARES[0] && score >= break_even {
+                self.threshold = self.threshold.max(break_even);
+                break;
+            }
+            if share > EVICTABLE_SHARES[1] {
+                break;
+            }
             share += bytes / all_bytes;
             summed_scores += score * bytes / all_bytes;
             self.threshold = score;
-            let repays_write = score * share - summed_scores >= write_cost * self.admitted_share;
-            if share > EVICTABLE_SHARES[0] && repays_write || share > EVICTABLE_SHARES[1] {
-                break;
-            }
         }
     }
 
@@ -266,6 +271,18 @@ mod tests {
             [free, expensive, unwanted].map(|run| value.score_if_kept(run.key).is_some()),
             [false, true, false]
         );
+    }
+
+    #[test]
+    fn the_threshold_rises_over_what_does_not_repay_its_write_and_no_further() {
+        let mut value = empty(1000);
+        for nth in 0..100 {
+            value.count(miss(nth, if nth < 50 { 0.0 } else { 10.0 }, 0.0).demand, true);
+        }
+        value.admitted_share = 1.0;
+        sample(&mut value);
+        let kept: Vec<_> = stored_keys().map(|key| value.score_if_kept(key).is_some()).collect();
+        assert_eq!(kept, [[false; 50], [true; 50]].concat());
     }
 
     #[test]

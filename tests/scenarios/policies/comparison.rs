@@ -57,15 +57,14 @@ fn in_the_daemon_with_unequal_prices() {
 }
 
 fn in_the_daemon(quick_kind: Kind, has_prices: bool) {
-    let mut cases = vec![(quick_kind, 1, 8000)];
+    let mut cases = vec![(quick_kind, 1)];
     if std::env::var_os("ALL_POLICY_CASES").is_some() {
-        // A larger cache needs a longer trace to fill.
-        let cases_of = |kind| CACHE_PERCENTS.map(|share| (kind, share, 18_000 + 2000 * share));
-        cases = Kind::ALL.map(cases_of).concat();
+        cases = Kind::ALL.map(|kind| CACHE_PERCENTS.map(|share| (kind, share))).concat();
     }
     let mut failures = Vec::new();
-    for (kind, share, requests) in cases {
-        let trace = kind.trace(requests, 2);
+    for (kind, share) in cases {
+        // A larger cache needs a longer trace to fill.
+        let trace = kind.trace(18_000 + 2000 * share, 2);
         let (warm_up, measured) = trace.split_at(trace.len() / 4);
         let daemon = Daemon::start(CATALOG * share / 100, has_prices);
         daemon.replay(warm_up);

@@ -23,7 +23,7 @@ fn play(edge: &Edge, target: &str) {
 }
 
 fn make_popular(edge: &Edge) {
-    for _ in 0..8 {
+    for _ in 0..40 {
         favourites().iter().for_each(|target| play(edge, target));
     }
 }
@@ -67,9 +67,10 @@ fn the_best_content_keeps_its_place_after_a_kill_and_reloads() {
     let origin = Origin::of_videos(LENGTH);
     let mut edge = Edge::with(origin.address, format!("admission.policy = 'value'\n{SETTINGS}"));
     make_popular(&edge);
-    // A quarter of the store is written, and with it all of the popularity.
+    // A quarter of the store is written, and with it all of the popularity. The favourites stay in demand meanwhile.
     for nth in 0..14 {
         play(&edge, &format!("/filler/{nth}"));
+        favourites().iter().for_each(|target| play(&edge, target));
     }
     edge.run(&format!("purge /nothing --admin {}", edge.admin)).unwrap();
     edge.kill();
