@@ -16,7 +16,7 @@ const MAX_RATES_BYTES: u64 = 4 << 20;
 #[derive(clap::Args)]
 pub struct MonthFlags {
     /// Instead of comparing policies, print a month's bill for the links of the first route in --config
-    #[arg(long, requires = "config", conflicts_with_all = ["trace", "sweep", "paper", "policy", "svg"])]
+    #[arg(long, requires = "config", conflicts_with_all = ["trace", "sweep", "paper", "policy", "svg", "cache", "runs"])]
     pub month: bool,
     /// The upstream traffic at the peak of a weekday
     #[arg(long, value_name = "RATE", default_value = "10Gbps", requires = "month", value_parser = units::bitrate_with_unit)]

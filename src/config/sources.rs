@@ -148,6 +148,10 @@ pub fn load(
     }
     let file = layers.file.as_deref().map(read_file).transpose()?.unwrap_or_default();
     let settings = layers.merge(file).map_err(|invalid| layers.locate(invalid))?;
+    if let (Some(bill), Some(file)) = (&settings.bill.path, &layers.file) {
+        super::validate_links::check_apart(bill, file, "the settings file")
+            .map_err(|invalid| layers.locate(invalid))?;
+    }
     Ok(Loaded { settings, unknown_variables, layers })
 }
 

@@ -1,5 +1,7 @@
 //! Validates links, and how they are billed.
 
+use std::path::Path;
+
 use super::invalid::{Invalid, require};
 use super::links::{Billing, LinkSettings, S3Settings};
 use super::ndn::NdnSettings;
@@ -78,7 +80,7 @@ fn check_contract(link: &LinkSettings, key: &str) -> Result<(), Invalid> {
     Ok(())
 }
 
-fn check_bill(Settings { bill, disks, .. }: &Settings) -> Result<(), Invalid> {
+fn check_bill(Settings { bill, disks, access_log, .. }: &Settings) -> Result<(), Invalid> {
     require!(
         bill.first_day.0 == 1 || bill.fixed_intervals().is_none(),
         "bill.first_day",
@@ -88,11 +90,19 @@ fn check_bill(Settings { bill, disks, .. }: &Settings) -> Result<(), Invalid> {
     let Some(path) = &bill.path else { return Ok(()) };
     let is_file = path.file_name().is_some() && !path.to_string_lossy().ends_with('/');
     require!(is_file && (path.is_file() || !path.exists()), "bill.path", "a regular file, found {path:?}");
-    let resolved = |path: &std::path::Path| path.canonicalize().or_else(|_| std::path::absolute(path)).ok();
+    for disk in disks {
+        check_apart(path, &disk.path, "a store")?;
+    }
+    check_apart(path, &access_log.path, "the access log")
+}
+
+/// forebay replaces the file at `bill.path`, so it must not be the `other` one.
+pub fn check_apart(bill: &Path, other: &Path, what: &str) -> Result<(), Invalid> {
+    let resolved = |path: &Path| path.canonicalize().or_else(|_| std::path::absolute(path)).ok();
     require!(
-        disks.iter().all(|disk| resolved(&disk.path) != resolved(path)),
+        resolved(other) != resolved(bill),
         "bill.path",
-        "a file of its own, found {path:?}, which is a store"
+        "a file of its own, found {bill:?}, which is {what}"
     );
     Ok(())
 }

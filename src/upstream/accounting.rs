@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use super::billing::{Calendar, Contract, Counts, Ledger, Offer, Saved, Statement};
 use super::link::LinkId;
 use crate::config::{NetworkSettings, Settings};
-use crate::metrics::{LinkMetrics, Metrics};
+use crate::metrics::{Label, LinkMetrics, Metrics, StatusClass};
 use crate::runtime::micros_since_epoch;
 
 /// What has been taken from a link's counters, and put into its metrics.
@@ -68,7 +68,8 @@ impl Accounting {
             }
         }
         let mut routes = BTreeMap::<_, Vec<_>>::new();
-        for (route, own) in settings.routes.iter().zip(links_by_route) {
+        let all_routes = settings.routes.iter().zip(links_by_route);
+        for (route, own) in all_routes.filter(|(route, _)| route.status.is_none()) {
             let all = routes.entry(route.label()).or_default();
             all.extend(own.into_iter().filter(|link| !all.contains(link)).collect::<Vec<_>>());
         }
@@ -88,9 +89,9 @@ impl Accounting {
         state.ledger.offers(links, now).into_iter().map(|(link, offer)| (LinkId(link), offer)).collect()
     }
 
-    /// See [`Ledger::refetch_surcharge`].
-    pub(super) fn refetch_surcharge(&self, link: LinkId, bytes: Option<u64>) -> f64 {
-        self.state.lock().ledger.refetch_surcharge(link.0, bytes)
+    /// See [`Ledger::refetch_price`].
+    pub(super) fn refetch_price(&self, links: &[LinkId], link: LinkId, bytes: Option<u64>) -> f64 {
+        self.state.lock().ledger.refetch_price(links.iter().map(|link| link.0), link.0, bytes)
     }
 
     /// Brings the ledger and the metrics up to date. Returns the time that is left of the open interval.
@@ -154,7 +155,8 @@ impl Accounting {
 
     fn read_served(&self, state: &mut State, metrics: &Metrics) {
         let totals = metrics.routes.totals().into_iter().map(|(name, total)| {
-            let requests = total.responses.iter().sum::<u64>() as f64;
+            // A refusal or a redirect would not have reached the origin without the cache either.
+            let requests = total.responses[StatusClass::of(200).index()] as f64;
             (name, Counts { bytes: total.served_bytes as f64, requests })
         });
         let members = self.position_of(NetworkSettings::LINK);

@@ -45,6 +45,10 @@ impl Link {
         *self.price.lock()
     }
 
+    pub fn is_tagged(&self) -> bool {
+        self.settings.price == LinkPrice::Tagged
+    }
+
     /// How strongly the link attracts `title`, among the links that share the load with it.
     pub fn score(&self, title: &[u8]) -> f64 {
         let weight = self.settings.weight.map_or(0, |weight| weight.0);
@@ -53,7 +57,7 @@ impl Link {
 
     /// Records the price of an answer that came over this link.
     pub fn record_price(&self, price: Price) {
-        if self.settings.price == LinkPrice::Tagged {
+        if self.is_tagged() {
             let mut highest = self.price.lock();
             highest.0 = highest.0.max(price.0);
         }

@@ -141,13 +141,15 @@ impl Links {
         if let Reply::Content(content) = &mut reply {
             let price = &mut content.metadata.price;
             self.links[link.0].record_price(*price);
-            if !self.routes[upstream.route.0].has_fixed_prices {
+            let route = &self.routes[upstream.route.0];
+            if !route.has_fixed_prices {
                 let is_sized = content.validator.length != Validator::UNKNOWN_LENGTH;
                 // The answer to a HEAD prices the bytes that will follow.
                 let bytes =
                     if content.span.is_empty() { content.validator.length } else { content.span.bytes() };
-                let surcharge = self.accounting.refetch_surcharge(link, is_sized.then_some(bytes));
-                price.0 = (price.0 + surcharge).min(Amount::MAX.0);
+                let own = self.accounting.refetch_price(&route.links, link, is_sized.then_some(bytes));
+                let tag = if self.links[link.0].is_tagged() { price.0 } else { 0.0 };
+                price.0 = (tag + own).min(Amount::MAX.0);
             }
         }
         Ok((reply, link))

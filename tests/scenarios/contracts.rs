@@ -53,6 +53,8 @@ fn a_contract_that_makes_no_sense_is_named() {
         ("bill.path = '.'".into(), "bill.path: expected a regular file"),
         ("bill.path = 'no/bill'".into(), "bill.path: the directory no does not exist"),
         (format!("bill.path = './store'\n{}", Edge::SMALL), "bill.path: expected a file of its own"),
+        ("bill.path = 'a.toml'".into(), "which is the settings file"),
+        ("bill.path = 'log'\naccess_log.path = 'log'".into(), "which is the access log"),
     ] {
         std::fs::write(directory.path().join("a.toml"), &settings).unwrap();
         let error = output_of(forebay("check --config a.toml").current_dir(&directory)).unwrap_err();
@@ -113,12 +115,15 @@ fn the_month_survives_a_reload_a_restart_and_a_kill_and_damage_to_it_costs_no_co
     let links = link("bucket", origin.address, "price = 1000, request_price = 500")
         + &link("transit", origin.address, "billing = 'p95', price = 3, commit = '2Mbps'");
     let mut edge = Edge::start(format!(
-        "{}\nbill.interval = '100ms'\nroute = [{{ links = 'bucket' }}]\n{links}",
+        "{}\nbill.interval = '100ms'\nroute = [{{ links = 'bucket' }}, \
+         {{ prefix = '/health', links = 'bucket', status = 200 }}, {{ prefix = '/denied', links = 'bucket', deny = '127.0.0.1' }}]\n{links}",
         Edge::SMALL
     ));
     for _ in 0..3 {
         edge.play("/a", MEGABYTE);
     }
+    // Neither would have reached the origin.
+    assert_eq!([edge.get("/health").status, edge.get("/denied").status], [200, 403]);
     let month = month_of(&edge)["start"].clone();
     let has_the_month = |edge: &Edge| {
         wait_for_money(edge, "upstream_month_cost bucket", 1.5);

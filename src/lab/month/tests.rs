@@ -44,6 +44,10 @@ fn a_routers_first_month_is_within_5_percent_of_the_bound() {
     for by_volume in ["price = 0, capacity = '2Gbps'", "price = 0.004, request_price = 0.0004"] {
         sets.push([keys_of(&[(0.3, 1.0, 20.0), (0.5, 2.0, 20.0)]), vec![by_volume.into()]].concat());
     }
+    // A link by volume that is hardly worth using, and one that carries most bytes.
+    sets.push([keys_of(&[(0.3, 2.0, 40.0)]), vec!["price = 0.05, request_price = 0.0004".into()]].concat());
+    sets.push([keys_of(&[(2.0, 1.0, 40.0)]), vec!["price = 0.005".into()]].concat());
+    let mut failures = Vec::new();
     for (number, links) in (0..).zip(sets) {
         let mut excess = [const { Vec::new() }; 3];
         for seed in (1..=months).map(|nth| 100 * number + nth) {
@@ -60,8 +64,19 @@ fn a_routers_first_month_is_within_5_percent_of_the_bound() {
         let mean = excess.each_ref().map(|all| all.iter().sum::<f64>() / months as f64);
         println!("{links:?}\n  forebay, cheapest-first, even: mean {mean:.1?}, worst {worst:.1?}");
         assert!(excess.iter().flatten().all(|&excess| excess >= 0.0), "a bill is below the bound");
-        assert!(worst[0] < 5.0 && mean[0] < mean[1].min(mean[2]));
+        // With one percentile link, cheapest-first can be all that there is to do.
+        if worst[0] >= 5.0 || mean[0] > mean[1].min(mean[2]) + 0.1 {
+            failures.push(links);
+        }
     }
+    assert!(failures.is_empty(), "{failures:?}");
+}
+
+#[test]
+fn a_flash_crowd_after_the_last_unbilled_interval_goes_by_volume() {
+    let links = [keys_of(&[(2.0, 1.0, 40.0)]), vec!["price = 0.005".into()]].concat();
+    let Report { bound, routings, .. } = Report::of(&month(&links, 2));
+    assert!(routings[0].links[0].p95_bytes_per_second < 1.02 * GIGABIT && routings[0].bill < 1.05 * bound);
 }
 
 #[test]

@@ -3,7 +3,7 @@
 //! The highest intervals go to the links whose targets are fixed, and those just above the targets go to the marginal
 //! link. If the forecast was too low, that link's target rises, and it gets those unbilled intervals back.
 
-use super::contract::Contract;
+use super::contract::{BYTES_PER_GIGABYTE, Contract};
 use super::forecast::{self, Forecast};
 use super::offer::Allowance;
 use super::plan::{FILLED_SHARE, Month, Planner};
@@ -12,6 +12,10 @@ use super::samples::{INTERVALS_PER_UNBILLED, RecentRate, Samples, percentile};
 /// Content begins to carry a price once the traffic needs this share of the commitments, and carries the full price
 /// when it needs all of them. So the cache works to stay under them before they are exceeded.
 const PRICED_FROM_SHARE: f64 = 0.5;
+
+/// A plan leaves out a link whose gigabyte costs more than so many times a percentile's. It could save 2% of the bill at
+/// most, and a forecast that is too low would lose more, by sending it bytes that would have been free in the end.
+const MAX_VOLUME_PRICE_RATIO: f64 = 20.0;
 
 /// In the estimate of the open interval's rate, the last interval counts like so much of the open one.
 const LAST_INTERVAL_WEIGHT: f64 = 0.05;
@@ -24,8 +28,6 @@ pub struct Account {
     pub samples: Samples,
     pub recent: RecentRate,
     pub allowance: Allowance,
-    /// What a gigabyte that is fetched again, at any hour, is expected to add to a percentile's bill.
-    pub refetch_price: f64,
 }
 
 /// Where the open interval lies.
@@ -62,6 +64,8 @@ pub struct Group {
     /// The total rate from which an interval goes to a link other than the marginal one.
     turns_from: f64,
     last_total: f64,
+    /// What a gigabyte that is fetched again, at any hour, is expected to add to the bill.
+    pub refetch_price: f64,
 }
 
 impl Group {
@@ -118,12 +122,17 @@ impl Group {
         let mut by_volume: Vec<_> =
             by_volume.map(|it| (it.price_per_gigabyte(response_bytes), it.usable_rate())).collect();
         by_volume.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let estimate = |at: usize| accounts[self.by_percentile[at]].contract.rate_price_per_gigabyte;
+        by_volume.retain(|&(price, _)| price <= MAX_VOLUME_PRICE_RATIO * estimate(self.marginal));
+        let volume_price = by_volume.iter().map(|&(price, _)| price).find(|&price| price > 0.0);
         let interval_seconds = at.interval_seconds;
         let planner =
             Planner { months: &months, by_volume: &by_volume, forecast: &forecast, interval_seconds };
         let (targets, marginal) = planner.targets();
 
-        let refetch_price = accounts[self.by_percentile[marginal]].contract.rate_price_per_gigabyte
+        let estimate = estimate(marginal);
+        let unlimited = by_volume.iter().find(|(_, rate)| rate.is_infinite());
+        self.refetch_price = unlimited.map_or(estimate, |&(price, _)| price.min(estimate))
             * self.priced_share(accounts, period, at);
         let mut usable_unbilled = 0;
         for ((&link, month), &target) in self.by_percentile.iter().zip(&months).zip(&targets) {
@@ -131,17 +140,25 @@ impl Group {
             let unbilled_left = month.unbilled_left(target);
             account.allowance =
                 Allowance { paid_rate: month.paid_rate(), target, unbilled_left, ..account.allowance };
-            account.refetch_price = refetch_price;
             usable_unbilled += if target < account.contract.usable_rate() { unbilled_left } else { 0 };
         }
         let on_marginal = months[marginal].unbilled_left(targets[marginal]);
         let free_rate: f64 = by_volume.iter().filter(|(price, _)| *price == 0.0).map(|(_, rate)| rate).sum();
         self.marginal = marginal;
+        let excess_from = targets.iter().sum::<f64>() * FILLED_SHARE + free_rate;
+        // The marginal link usually has many intervals just above its target, and then an hour more raises its bill little.
+        let hour = at.intervals_in_an_hour() as usize;
+        let charge = |rate| accounts[self.by_percentile[marginal]].contract.rate_charge(rate);
+        let rise = charge(months[marginal].paid_rate_after(hour)) - charge(targets[marginal]);
+        let excess_bytes =
+            (forecast.highest_after(0) - excess_from).max(0.0) * hour as f64 * interval_seconds;
+        let may_overspend =
+            volume_price.is_none_or(|price| rise <= price * excess_bytes / BYTES_PER_GIGABYTE);
         for &link in &self.by_percentile {
             let allowance = &mut accounts[link].allowance;
-            allowance.is_marginal = link == self.by_percentile[marginal];
-            allowance.excess_from = targets.iter().sum::<f64>() * FILLED_SHARE + free_rate;
-            allowance.peak_from = forecast.highest_after(usable_unbilled);
+            allowance.may_overspend = may_overspend && link == self.by_percentile[marginal];
+            allowance.excess_from = excess_from;
+            allowance.peak_from = volume_price.map_or(0.0, |_| forecast.highest_after(usable_unbilled));
         }
         // Before a whole day is known, each morning's interval would look like the peak.
         self.turns_from = if known < at.intervals_in_a_day {

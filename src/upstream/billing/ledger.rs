@@ -45,7 +45,6 @@ impl Ledger {
             samples: Default::default(),
             recent: Default::default(),
             allowance: Default::default(),
-            refetch_price: 0.0,
         };
         let accounts: Vec<_> = links.into_iter().map(account).collect();
         let groups = Group::all_of(&accounts, routes);
@@ -191,8 +190,7 @@ impl Ledger {
         let response_bytes = response_bytes(&self.accounts, links.clone());
         let interval_seconds = self.calendar.interval.as_secs_f64();
         let seconds_left = self.end_of_interval().saturating_sub(now).as_secs_f64().min(interval_seconds);
-        let group =
-            self.groups.iter().find(|group| links.clone().any(|link| group.has_percentile_link(link)));
+        let group = self.group_of(links.clone());
         let seconds = interval_seconds - seconds_left;
         let expected_total =
             group.map_or(0.0, |it| it.expected_total(&self.accounts, seconds, interval_seconds));
@@ -216,11 +214,23 @@ impl Ledger {
         offers
     }
 
-    /// What a gigabyte of a response of so many `bytes` is expected to cost again, beyond the link's price by volume.
-    pub fn refetch_surcharge(&self, link: usize, bytes: Option<u64>) -> f64 {
-        let Account { contract, refetch_price, .. } = &self.accounts[link];
+    fn group_of(&self, links: impl Iterator<Item = usize> + Clone) -> Option<&Group> {
+        self.groups.iter().find(|group| links.clone().any(|link| group.has_percentile_link(link)))
+    }
+
+    /// What a gigabyte of a response of so many `bytes` is expected to cost again. It came over `link`, which is one of
+    /// its route's `links`. Where one of those is billed by percentile, the hour has chosen it, so all have one price.
+    pub fn refetch_price(
+        &self,
+        links: impl Iterator<Item = usize> + Clone,
+        link: usize,
+        bytes: Option<u64>,
+    ) -> f64 {
         let bytes = bytes.map_or(FIRST_RESPONSE_BYTES, |bytes| bytes as f64).max(MIN_RESPONSE_BYTES);
-        refetch_price + contract.request_price_per_gigabyte(bytes)
+        let price_over = |link: usize| self.accounts[link].contract.price_per_gigabyte(bytes);
+        let Some(group) = self.group_of(links.clone()) else { return price_over(link) };
+        let by_percentile = links.filter(|&link| group.has_percentile_link(link));
+        group.refetch_price + by_percentile.map(price_over).fold(f64::INFINITY, f64::min)
     }
 
     pub fn statement(&self, link: usize) -> Statement {

@@ -18,10 +18,11 @@ pub struct Allowance {
     pub unbilled_left: usize,
     /// The link with the lowest number takes what is above all targets.
     pub turn: usize,
-    pub is_marginal: bool,
+    /// Whether an interval too many above the target costs less than a link by volume would.
+    pub may_overspend: bool,
     /// The total rate of the link's group from which an interval is above the targets.
     pub excess_from: f64,
-    /// The total rate from which it is among the highest, for which the unbilled intervals are kept.
+    /// Below this total rate, a paid link by volume takes the excess, so that the unbilled intervals go to the highest.
     pub peak_from: f64,
 }
 
@@ -112,9 +113,8 @@ impl Offer {
             Room::BytesLeft | Room::UnbilledLeft => (allowance.turn as f64, false),
             Room::None => (rate_price, false),
         };
-        // One interval too many costs little on the marginal link, which has many just under its target.
         let may_go_over =
-            load.expected_total >= allowance.peak_from && (has_unbilled || allowance.is_marginal);
+            load.expected_total >= allowance.peak_from && (has_unbilled || allowance.may_overspend);
         Self {
             is_last_resort: room >= Room::UnbilledLeft && !may_go_over,
             room,

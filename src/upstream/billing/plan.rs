@@ -57,7 +57,13 @@ impl Month {
 
     /// The rate that is billed even if nothing more is fetched.
     pub fn paid_rate(&self) -> f64 {
-        self.highest.get(self.unbilled).copied().unwrap_or(0.0).max(self.contract.commit)
+        self.paid_rate_after(0)
+    }
+
+    /// The same, after so many more `intervals` at the peak.
+    pub fn paid_rate_after(&self, intervals: usize) -> f64 {
+        let Some(billed) = self.unbilled.checked_sub(intervals) else { return f64::INFINITY };
+        self.highest.get(billed).copied().unwrap_or(0.0).max(self.contract.commit)
     }
 
     /// How many more intervals may be above `target`, apart from the reserve.

@@ -71,11 +71,11 @@ fn commitments_are_used_before_the_cheapest_link_rises() {
 fn a_byte_is_free_under_the_commitment_or_the_percentile_and_in_an_unbilled_interval() {
     let mut fixture = Fixture::new(&[&format!("{P95}, commit = '50Mbps'")]);
     assert_eq!(fixture.seconds(20, 20.0).1, 0.0);
-    assert_eq!(fixture.ledger.refetch_surcharge(0, None), 0.0);
+    assert_eq!(fixture.ledger.refetch_price(0..1, 0, None), 0.0);
     assert!(fixture.seconds(200, 100.0).1 > 0.0, "this rate is the one that is billed");
     assert_eq!(fixture.seconds(1, 80.0).1, 0.0);
     // The month has 600 s, in which one Mb/s of the percentile carries 0.075 GB / 1.7.
-    assert_near(fixture.ledger.refetch_surcharge(0, None), 2.0 * 1.7 / 0.075);
+    assert_near(fixture.ledger.refetch_price(0..1, 0, None), 2.0 * 1.7 / 0.075);
 
     let mut fixture = Fixture::new(&[&format!("{P95}, commit = '50Mbps'")]);
     fixture.seconds(100, 20.0);
@@ -98,7 +98,21 @@ fn a_price_for_requests_counts_by_the_size_of_the_responses() {
     assert_eq!(fixture.seconds(3, 800.0).0[1], 0.0);
     assert_near(fixture.ledger.statement(0).so_far, 0.3 * 0.01 + 0.3 * 0.001);
     assert_eq!(fixture.seconds(3, 8.0).0[0], 0.0);
-    assert_near(fixture.ledger.refetch_surcharge(0, Some(10_000)), 0.1);
+    assert_near(fixture.ledger.refetch_price(0..2, 0, Some(10_000)), 0.11);
+}
+
+#[test]
+fn content_has_one_price_whichever_link_the_hour_has_chosen() {
+    let estimate = 2.0 * 1.7 / 0.075;
+    for (other, price) in
+        [("price = 0, capacity = '40Mbps'", estimate), ("price = 900", estimate), ("price = 3", 3.0)]
+    {
+        let mut fixture = Fixture::new(&[P95, other]);
+        fixture.seconds(50, 100.0);
+        for link in 0..2 {
+            assert_near(fixture.ledger.refetch_price(0..2, link, None), price);
+        }
+    }
 }
 
 #[test]
