@@ -10,6 +10,10 @@ use crate::config::{self, Flags, Settings, units};
 use crate::lab::sim::sweep;
 use crate::lab::sim::trace::{self, KeyNotes, Logged, Trace};
 
+/// A trace of at least so many requests gets a warning if more than this share of them are for a new URL.
+const MIN_JUDGED_REQUESTS: u64 = 1000;
+const MAX_NEW_SHARE: f64 = 0.95;
+
 #[derive(clap::Args)]
 pub struct TraceFlags {
     /// Take the requests from CSV, or from an access log of nginx or forebay; - is standard input
@@ -105,11 +109,17 @@ impl TraceFlags {
         {
             tracing::warn!("--price-of {prefix:?} prices no name in the trace");
         }
-        self.warn_of_keys(&notes.keys, objects);
+        if notes.logged.without_time > 0 && !notes.logged.times.is_empty() {
+            tracing::warn!(
+                "{} downloads have no time, and get that of the one before",
+                notes.logged.without_time
+            );
+        }
+        self.warn_of_keys(&notes.keys, objects, requests);
         Ok((trace, notes.logged))
     }
 
-    fn warn_of_keys(&self, notes: &KeyNotes, objects: usize) {
+    fn warn_of_keys(&self, notes: &KeyNotes, objects: usize, requests: u64) {
         let remedy = match self.config {
             Some(_) => "give their route an `auth` or an `ignore_query`",
             None => {
@@ -124,6 +134,10 @@ impl TraceFlags {
             tracing::warn!(
                 "{} URLs differ from an earlier one only in their query, and each counts as an object of its own; {remedy}",
                 notes.other_queries
+            );
+        } else if requests >= MIN_JUDGED_REQUESTS && objects as f64 > MAX_NEW_SHARE * requests as f64 {
+            tracing::warn!(
+                "nearly every URL is requested only once, so no cache can serve much; if their paths hold a token, remove it from the trace"
             );
         }
         if let Some((count, first)) = &notes.unrouted {

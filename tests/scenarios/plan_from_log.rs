@@ -123,6 +123,39 @@ fn a_plan_says_what_to_buy_and_what_that_saves() {
 }
 
 #[test]
+fn a_plan_bills_the_misses_by_the_links_contracts() {
+    let directory = scratch();
+    write_log(directory.path());
+    let plan = |keys: &str| {
+        let settings = SETTINGS.replace(":9'", &format!(":9', {keys}"));
+        std::fs::write(directory.path().join("edge.toml"), settings).unwrap();
+        run(directory.path(), "plan size --trace access.log --config edge.toml --ssd 500GB").0
+    };
+    let assert_near =
+        |found: f64, expected: f64| assert!((found / expected - 1.0).abs() < 1e-6, "{found} {expected}");
+    let free = plan("billing = 'p95', price = 1");
+    for cache in ["", "/today"] {
+        let percentile = number(&free, &format!("{cache}/upstream_p95_bits_per_second"));
+        assert_near(number(&free, &format!("{cache}/bandwidth_cost")), percentile / 1e6);
+    }
+    let committed = plan("billing = 'p95', price = 0.3, commit = '20Gbps'");
+    assert_near(number(&committed, "/bandwidth_cost"), 6000.0);
+    assert_eq!(number(&committed, "/saving"), 0.0);
+    // Each request brings a gigabyte.
+    let [by_request, by_volume] = ["price = 0, request_price = 5", "price = 0.005"].map(plan);
+    assert_near(number(&by_request, "/today/bandwidth_cost"), number(&by_volume, "/today/bandwidth_cost"));
+}
+
+#[test]
+fn tokens_in_the_path_get_a_warning() {
+    let directory = scratch();
+    let trace: String = (0..2000).map(|nth| format!("/{nth:x}/film.mp4\n")).collect();
+    std::fs::write(directory.path().join("trace.csv"), trace).unwrap();
+    let (_, log) = run(directory.path(), "sim --trace trace.csv --policy lru --cache 100 --runs 1");
+    assert!(log.contains("nearly every URL is requested only once"), "{log}");
+}
+
+#[test]
 fn a_trace_without_times_or_statuses_needs_flags_for_them_and_links_give_prices() {
     let directory = scratch();
     let rows = "/a;1.000.000.000\r\n/a;1 GB\r\n/b;1 000 000 000\r\n/b;1,0 GB\r\n";

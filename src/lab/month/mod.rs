@@ -10,5 +10,6 @@ mod scenario;
 mod tests;
 pub mod traffic;
 
+pub use bound::lowest_bill;
 pub use report::Report;
 pub use scenario::Scenario;

@@ -9,6 +9,7 @@ use super::download::Record;
 use crate::config::{LinkPrice, RouteSettings, Settings};
 use crate::http::{Routes, UrlArgument};
 use crate::lab::sim::hash::Prehashed;
+use crate::upstream::billing::Contract;
 
 /// A parameter whose name has one of these words, or is one of the short names, usually signs a URL.
 const SIGNING_WORDS: [&str; 8] =
@@ -27,8 +28,8 @@ pub struct KeyNotes {
 
 pub struct Key<'a> {
     pub hash: u64,
-    /// That of the route's cheapest link.
-    pub price: Option<f64>,
+    /// The route's position and the price of its cheapest link, if the settings state prices.
+    pub route: Option<(u32, f64)>,
     name: Cow<'a, str>,
     seed: u64,
 }
@@ -52,16 +53,16 @@ impl Keys {
     }
 
     pub fn of<'a>(&mut self, record: &'a Record) -> Key<'a> {
-        let (name, host, price) = match self.routed(record) {
-            Some((name, price)) => (name.into(), "", price),
+        let (name, host, route) = match self.routed(record) {
+            Some((name, route)) => (name.into(), "", route),
             None => (Cow::Borrowed(&*record.name), &*record.host, None),
         };
         let seed = record.part ^ xxh3_64(host.as_bytes());
-        Key { hash: xxh3_64_with_seed(name.as_bytes(), seed), price, name, seed }
+        Key { hash: xxh3_64_with_seed(name.as_bytes(), seed), route, name, seed }
     }
 
-    /// The cache key, which has the route's host in it, and the price.
-    fn routed(&mut self, record: &Record) -> Option<(String, Option<f64>)> {
+    /// The cache key, which has the route's host in it, and [`Key::route`].
+    fn routed(&mut self, record: &Record) -> Option<(String, Option<(u32, f64)>)> {
         let routes = self.routes.as_ref()?;
         let has_own_host = record.host.is_empty() || !record.name.starts_with('/');
         let url = if has_own_host {
@@ -76,7 +77,10 @@ impl Keys {
             return None;
         };
         let price = self.prices.get(target.route.id.0).copied().flatten();
-        Some((String::from_utf8_lossy(target.name.as_bytes()).into(), price))
+        Some((
+            String::from_utf8_lossy(target.name.as_bytes()).into(),
+            price.map(|price| (target.route.id.0 as u32, price)),
+        ))
     }
 
     /// Looks for signs that a new object is an earlier one under another URL.
@@ -92,7 +96,8 @@ impl Keys {
 }
 
 fn prices_of_routes(settings: &Settings) -> Vec<Option<f64>> {
-    if settings.links.iter().all(|link| link.price == LinkPrice::Fixed(LinkPrice::DEFAULT)) {
+    let has_contract = Contract::all_of(settings).iter().any(|(_, contract)| !contract.has_fixed_price());
+    if !has_contract && settings.links.iter().all(|link| link.price == LinkPrice::Fixed(LinkPrice::DEFAULT)) {
         return Vec::new();
     }
     let links = settings.link_prices();

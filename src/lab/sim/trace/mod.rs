@@ -27,6 +27,8 @@ pub struct Object {
     /// The object's size, taken to be the most bytes that any one request took.
     pub bytes: u64,
     pub price: Option<f64>,
+    /// The position of the route whose links have given it its price.
+    pub priced_by: Option<u32>,
     pub requests: u32,
 }
 
@@ -44,8 +46,10 @@ pub struct Trace {
 /// What an access log says about each request, besides its object.
 #[derive(Default)]
 pub struct Logged {
-    /// In seconds since 1970. Empty unless each request has its time.
+    /// In seconds since 1970. Empty if no line tells.
     pub times: Vec<u32>,
+    /// Requests without a time, which get that of a neighbour.
+    pub without_time: u64,
     /// Whether the cache that wrote the log served the request. Empty if no line tells.
     pub hits: Vec<bool>,
 }
@@ -80,10 +84,10 @@ pub struct Options<'a> {
 
 impl Logged {
     fn add(&mut self, nth: usize, record: &Record) {
-        match record.time {
-            Some(time) if self.times.len() == nth => self.times.push(time),
-            _ => self.times = Vec::new(),
+        if let Some(time) = record.time.or(self.times.last().copied()) {
+            self.times.resize(nth + 1, time);
         }
+        self.without_time += u64::from(record.time.is_none());
         if record.was_hit.is_some() || !self.hits.is_empty() {
             self.hits.resize(nth, false);
             self.hits.push(record.was_hit == Some(true));
@@ -165,8 +169,9 @@ impl Trace {
             let prefixes = options.prices.iter().enumerate().filter(|(_, it)| record.name.starts_with(&it.0));
             let longest = prefixes.max_by_key(|(_, (prefix, _))| prefix.len());
             notes.used_prices.extend(longest.map(|(at, _)| at));
-            let price = longest.map(|(_, (_, price))| *price).or(record.price).or(key.price);
-            self.objects.push(Object { bytes: 0, price, requests: 0 });
+            let own_price = longest.map(|(_, (_, price))| *price).or(record.price);
+            let (priced_by, price) = key.route.filter(|_| own_price.is_none()).unzip();
+            self.objects.push(Object { bytes: 0, price: own_price.or(price), priced_by, requests: 0 });
             self.objects.len() as u32 - 1
         });
         let object = &mut self.objects[number as usize];
@@ -271,7 +276,11 @@ mod tests {
             let text =
                 [line.replace("STATUS", "-"), last.replace("STATUS", "HIT"), last.replace("STATUS", "MISS")];
             let (trace, Notes { logged, .. }) = read_with(text.join("\n"), None).unwrap();
-            assert_eq!(trace.objects, [Object { bytes: 1000, price: None, requests: 3 }], "{line}");
+            assert_eq!(
+                trace.objects,
+                [Object { bytes: 1000, price: None, priced_by: None, requests: 3 }],
+                "{line}"
+            );
             assert_eq!(
                 (logged.times, logged.hits),
                 (vec![1_797_847_200; 3], vec![false, true, false]),
@@ -281,11 +290,22 @@ mod tests {
     }
 
     #[test]
+    fn a_line_without_a_time_gets_its_neighbours() {
+        let line = |time| format!(r#"{{{time}"target":"/a","status":200,"bytes":1}}"#);
+        let lines = ["", r#""msec":1797847200,"#, "", r#""msec":1797847209,"#].map(line);
+        let (_, Notes { logged, .. }) = read_with(lines.join("\n"), None).unwrap();
+        assert_eq!(
+            (logged.times, logged.without_time),
+            ([0, 0, 0, 9].map(|it| 1_797_847_200 + it).into(), 2)
+        );
+    }
+
+    #[test]
     fn every_format_gives_the_same_trace() {
         let expected = read("/a,10\n/paid/b,5\n/paid/b,20").unwrap();
         let objects = [
-            Object { bytes: 20, price: Some(10.0), requests: 2 },
-            Object { bytes: 10, price: None, requests: 1 },
+            Object { bytes: 20, price: Some(10.0), priced_by: None, requests: 2 },
+            Object { bytes: 10, price: None, priced_by: None, requests: 1 },
         ];
         assert_eq!((&expected.objects[..], &expected.ranks[..]), (&objects[..], &[1, 0, 0][..]));
         let combined = |request: &str, answer: &str| {
@@ -348,31 +368,31 @@ mod tests {
     }
 
     proptest! {
-            #![proptest_config(crate::seeded(256))]
+        #![proptest_config(crate::seeded(256))]
 
-            #[test]
-            fn it_reads_alike_however_it_was_saved(
-                requests in prop::collection::vec(("/[a-cé,;\" ]{0,3}x", 1u64..1 << 40), 1..20),
-                separator in "[,;\t]", ending in "\r|\n|\r\n", mark in "\u{feff}?",
-            ) {
-                let saved = |separator: &str, ending: &str| -> String {
-                    let lines = requests.iter().map(|(name, bytes)| format!("\"{}\"{separator}{bytes}{ending}", name.replace('"', "\"\"")));
-                    [format!("name{separator}bytes{ending}")].into_iter().chain(lines).collect()
-                };
-                let expected = read(saved(",", "\n")).unwrap();
-    let text = mark + &saved(&separator, &ending);
-                prop_assert_eq!(&expected.bytes, &requests.iter().map(|it| it.1).collect::<Vec<_>>());
-                let mut packed = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
-                packed.write_all(text.as_bytes()).unwrap();
-                let utf16 = [u16::to_le_bytes, u16::to_be_bytes].map(|order| text.encode_utf16().flat_map(order).collect());
-                for bytes in utf16.into_iter().chain([packed.finish().unwrap(), text.into_bytes()]) {
-                    prop_assert_eq!(&read(bytes).unwrap(), &expected);
-                }
-            }
-
-            #[test]
-            fn any_text_gives_a_trace_or_an_error(text in r#"(name|bytes|"status":|"uri":|"time":|GET /a|\] "| 200 |[-0-9,;"{}é\n ]){0,30}"#) {
-                prop_assert!(read(text).map_or(true, |trace| trace.mean_object_bytes() > 0));
+        #[test]
+        fn it_reads_alike_however_it_was_saved(
+            requests in prop::collection::vec(("/[a-cé,;\" ]{0,3}x", 1u64..1 << 40), 1..20),
+            separator in "[,;\t]", ending in "\r|\n|\r\n", mark in "\u{feff}?",
+        ) {
+            let saved = |separator: &str, ending: &str| -> String {
+                let lines = requests.iter().map(|(name, bytes)| format!("\"{}\"{separator}{bytes}{ending}", name.replace('"', "\"\"")));
+                [format!("name{separator}bytes{ending}")].into_iter().chain(lines).collect()
+            };
+            let expected = read(saved(",", "\n")).unwrap();
+            let text = mark + &saved(&separator, &ending);
+            prop_assert_eq!(&expected.bytes, &requests.iter().map(|it| it.1).collect::<Vec<_>>());
+            let mut packed = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+            packed.write_all(text.as_bytes()).unwrap();
+            let utf16 = [u16::to_le_bytes, u16::to_be_bytes].map(|order| text.encode_utf16().flat_map(order).collect());
+            for bytes in utf16.into_iter().chain([packed.finish().unwrap(), text.into_bytes()]) {
+                prop_assert_eq!(&read(bytes).unwrap(), &expected);
             }
         }
+
+        #[test]
+        fn any_text_gives_a_trace_or_an_error(text in r#"(name|bytes|"status":|"uri":|"time":|GET /a|\] "| 200 |[-0-9,;"{}é\n ]){0,30}"#) {
+            prop_assert!(read(text).map_or(true, |trace| trace.mean_object_bytes() > 0));
+        }
+    }
 }

@@ -84,6 +84,10 @@ impl<'a> Meter<'a> {
         self.sums[(time / self.interval_seconds) as usize] += amount;
     }
 
+    pub fn interval_rates(&self) -> Vec<f64> {
+        self.sums.iter().map(|sum| sum * self.interval_scale).collect()
+    }
+
     pub fn rates(mut self) -> Rates {
         self.sums.sort_by(|a, b| b.total_cmp(a));
         Rates {

@@ -133,13 +133,15 @@ impl Plan {
                 .collect(),
             settings,
         };
-        plan.remarks = plan.remarks_on(&inputs, all_bytes, bench.sample.is_whole());
+        plan.remarks = plan.remarks_on(&inputs, all_bytes, &bench);
         Ok(plan)
     }
 
-    fn remarks_on(&self, inputs: &Inputs, all_bytes: f64, is_replayed_whole: bool) -> Vec<String> {
+    fn remarks_on(&self, inputs: &Inputs, all_bytes: f64, bench: &Bench) -> Vec<String> {
         let times = &inputs.logged.times;
-        let bandwidth = if inputs.trace.has_prices() {
+        let bandwidth = if inputs.trace.has_prices() && !bench.contracts.is_empty() {
+            "those of the links' contracts, with their present commitments".into()
+        } else if inputs.trace.has_prices() {
             "the objects' own prices for each GB fetched".into()
         } else {
             format!(
@@ -172,7 +174,7 @@ impl Plan {
                 times.windows(2).any(|pair| pair[0].saturating_sub(pair[1]) > MAX_STEP_BACK_SECONDS),
                 "The log goes back in time, and is replayed as it is. Put rotated logs in order, the oldest first.",
             ),
-            (!is_replayed_whole, "The log is long, so a random sample of its objects is replayed."),
+            (!bench.sample.is_whole(), "The log is long, so a random sample of its objects is replayed."),
             (
                 self.ssd_lifetime_years.is_some_and(|years| years < WARRANTY_YEARS),
                 "The writes wear the drives out early. More drives, a higher --dwpd or writes_per_day prevents it.",
@@ -230,12 +232,13 @@ impl fmt::Display for Plan {
             several(self.cores as f64, "core"),
         )?;
         let (today, planned) = (self.today.upstream, self.upstream);
-        let (change, share) = (count(self.saving.abs()), percent(self.saving.abs() / today.bandwidth_cost));
+        let (change, share) = (count(self.saving.abs()), self.saving.abs() / today.bandwidth_cost);
+        let share = if share.is_finite() { format!(", or {}", percent(share)) } else { String::new() };
         let direction = if self.saving < 0.0 { "more" } else { "less" };
         let ssd_cost = count(self.ssd_cost);
         writeln!(
             f,
-            "Bandwidth costs {change} a month {direction} than today, or {share}. The SSDs cost {ssd_cost} a month."
+            "Bandwidth costs {change} a month {direction} than today{share}. The SSDs cost {ssd_cost} a month."
         )?;
         for remark in &self.remarks {
             writeln!(f, "{remark}")?;

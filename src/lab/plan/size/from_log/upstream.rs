@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use super::contracts::Contracts;
 use super::inputs::Inputs;
 use super::meter::Meter;
 use crate::config::{AdmissionSettings, PolicyName};
@@ -36,6 +37,7 @@ pub struct Bench<'a> {
     pub sample: Sample<'a>,
     first_measured: u64,
     meter: Meter<'a>,
+    pub contracts: Contracts<'a>,
     measured_bytes: f64,
     /// The mean of the whole log, which the warm-up's time of day does not skew.
     mean_bytes_per_second: f64,
@@ -53,6 +55,7 @@ impl<'a> Bench<'a> {
             inputs,
             sample: Sample::of(trace, REPLAYED_REQUESTS),
             first_measured,
+            contracts: Contracts::new(&inputs.settings, &meter),
             meter,
             measured_bytes: (first_measured..trace.len()).map(bytes_of).sum(),
             mean_bytes_per_second: of_all.rates_of((0..trace.len()).map(|nth| (nth, bytes_of(nth)))).mean,
@@ -97,23 +100,31 @@ impl<'a> Bench<'a> {
     }
 
     fn measure(&self, run: impl FnOnce(&mut dyn FnMut(Missed))) -> Upstream {
-        let mut meter = self.meter.clone();
+        let (trace, mut meter, mut contracts) =
+            (&self.inputs.trace, self.meter.clone(), self.contracts.clone());
         let (mut bytes, mut cost, mut written_bytes) = (0.0, 0.0, 0.0);
         run(&mut |missed| {
             if missed.nth >= self.first_measured {
                 meter.add(missed.nth, 8.0 * missed.bytes);
                 bytes += missed.bytes;
-                cost += missed.bytes / 1e9 * missed.price;
+                let (rank, response_bytes) = trace.request(missed.nth);
+                let route = trace.objects[rank as usize].priced_by;
+                if !route.is_some_and(|route| {
+                    contracts.add(route, missed.nth, missed.bytes, response_bytes as f64)
+                }) {
+                    cost += missed.bytes / 1e9 * missed.price;
+                }
                 written_bytes += missed.written_bytes;
             }
         });
         let rates = meter.rates();
+        let month_scale = self.mean_bytes_per_second * SECONDS_PER_MONTH / self.measured_bytes;
         Upstream {
             byte_hit_ratio: (1.0 - bytes / self.measured_bytes).max(0.0),
             upstream_bits_per_second: rates.peak,
             upstream_p95_bits_per_second: rates.p95,
             bandwidth_cost: if self.has_prices {
-                cost / self.measured_bytes * self.mean_bytes_per_second * SECONDS_PER_MONTH
+                cost * month_scale + contracts.bill(month_scale)
             } else {
                 rates.p95 * self.inputs.price_per_bit_per_second
             },
