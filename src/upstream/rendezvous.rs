@@ -22,10 +22,11 @@ pub fn title_of(name: &[u8], depth: Option<usize>) -> &[u8] {
         return &path[..slashes.nth(depth).unwrap_or(path.len())];
     }
     let (directory, file) = path.split_at(slashes.next_back().unwrap_or(0));
-    let file = String::from_utf8_lossy(file.get(1..).unwrap_or_default()).to_ascii_lowercase();
-    let is_segment =
-        file.rsplit_once('.').is_some_and(|(_, extension)| SEGMENT_EXTENSIONS.contains(&extension))
-            || SEGMENT_PREFIXES.iter().any(|word| file.starts_with(word));
+    let file = file.get(1..).unwrap_or_default();
+    let is = |part: &[u8], word: &str| part.eq_ignore_ascii_case(word.as_bytes());
+    let extension = memchr::memrchr(b'.', file).map_or(&[][..], |dot| &file[dot + 1..]);
+    let is_segment = SEGMENT_EXTENSIONS.iter().any(|word| is(extension, word))
+        || SEGMENT_PREFIXES.iter().any(|word| file.get(..word.len()).is_some_and(|start| is(start, word)));
     if is_segment { directory } else { name }
 }
 

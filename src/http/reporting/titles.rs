@@ -4,7 +4,7 @@
 //! again from zero. So a count is never too high, and is exact for a title that stays among the leaders.
 
 use std::collections::HashMap;
-use std::ops::AddAssign;
+use std::ops::{AddAssign, Range};
 
 use hashlink::DefaultHashBuilder;
 use parking_lot::Mutex;
@@ -38,28 +38,45 @@ impl AddAssign for TitleCounts {
     }
 }
 
-/// The titles and their counts, by a hash of the title.
 #[derive(Default)]
-struct Table(HashMap<u64, (Box<[u8]>, TitleCounts), DefaultHashBuilder>);
+struct Table {
+    /// By a hash of the title: where it is in `text`, and its counts.
+    titles: HashMap<u64, (Range<usize>, TitleCounts), DefaultHashBuilder>,
+    /// One buffer for all, since most requests of a large catalog bring a new title.
+    text: Vec<u8>,
+}
 
 impl Table {
     fn add(&mut self, title: &[u8], counts: TitleCounts) {
-        if self.0.len() >= MAX_TITLES {
+        if self.titles.len() >= MAX_TITLES {
             self.keep_leaders();
         }
-        let new = || (title[..title.len().min(MAX_TITLE_BYTES)].into(), TitleCounts::default());
-        self.0.entry(xxh3_64(title)).or_insert_with(new).1 += counts;
+        let new =
+            || (append(&mut self.text, &title[..title.len().min(MAX_TITLE_BYTES)]), TitleCounts::default());
+        self.titles.entry(xxh3_64(title)).or_insert_with(new).1 += counts;
     }
 
     fn keep_leaders(&mut self) {
         // Only what is above the first one that has to go stays, so that ties cannot fill the table.
         let bar = |count: fn(&TitleCounts) -> u64| {
-            let mut all: Vec<_> = self.0.values().map(|(_, counts)| count(counts)).collect();
+            let mut all: Vec<_> = self.titles.values().map(|(_, counts)| count(counts)).collect();
             *all.select_nth_unstable_by(LEADERS, |a, b| b.cmp(a)).1
         };
         let (bytes, misses) = (bar(|counts| counts.bytes), bar(|counts| counts.misses));
-        self.0.retain(|_, (_, counts)| counts.bytes > bytes || counts.misses > misses);
+        let is_leader = |counts: &TitleCounts| counts.bytes > bytes || counts.misses > misses;
+        let leaders: Vec<_> = self.titles.drain().filter(|(_, (_, counts))| is_leader(counts)).collect();
+        let mut text = Vec::with_capacity(self.text.len());
+        for (hash, (place, counts)) in leaders {
+            self.titles.insert(hash, (append(&mut text, &self.text[place]), counts));
+        }
+        self.text = text;
     }
+}
+
+/// Returns where `title` then is.
+fn append(text: &mut Vec<u8>, title: &[u8]) -> Range<usize> {
+    text.extend_from_slice(title);
+    text.len() - title.len()..text.len()
 }
 
 #[derive(Default)]
@@ -85,7 +102,8 @@ impl Titles {
 }
 
 fn entries_of(table: &Table) -> Vec<(String, TitleCounts)> {
-    table.0.values().map(|(title, counts)| (String::from_utf8_lossy(title).into(), *counts)).collect()
+    let title = |place: &Range<usize>| String::from_utf8_lossy(&table.text[place.clone()]).into();
+    table.titles.values().map(|(place, counts)| (title(place), *counts)).collect()
 }
 
 #[cfg(test)]
@@ -101,9 +119,9 @@ mod tests {
                 table.add(b"/large", TitleCounts { requests: 1, bytes: 1000, misses: 0 });
                 table.add(b"/missed", TitleCounts { requests: 1, bytes: 1, misses: 1 });
             }
-            assert!(table.0.len() <= MAX_TITLES);
+            assert!(table.titles.len() <= MAX_TITLES && table.text.len() <= 7 * MAX_TITLES);
         }
-        let counts = |title: &[u8]| table.0[&xxh3_64(title)].1;
-        assert_eq!((counts(b"/large").bytes, counts(b"/missed").misses), (1_000_000, 1000));
+        let counts: HashMap<_, _> = entries_of(&table).into_iter().collect();
+        assert_eq!((counts["/large"].bytes, counts["/missed"].misses), (1_000_000, 1000));
     }
 }
