@@ -228,7 +228,7 @@ fn a_wrong_setting_is_named_and_no_secret_is() {
             "link[0].s3.metadata_endpoint: expected a URL",
         ),
         (s3(keys).replace("/b", "/b/../c"), "link[0].url: expected a path such as /bucket"),
-        ("url = 'http://a'\ns3 = 'hush'".into(), "link[0].s3: expected a section of keys"),
+        ("url = 'http://a'\ns3 = 'hush'".into(), "link[0].s3: expected a table such as"),
         ("url = 'tcp://a'\nweight = 1".into(), "link[0].url: expected an http:// or https:// URL"),
         ("url = 'http://a'\nweight = 0".into(), "link[0].weight: expected a whole number from 1"),
     ] {

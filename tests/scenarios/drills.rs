@@ -67,7 +67,7 @@ fn a_cookie_and_a_changing_query_that_ruin_the_hit_ratio() {
     let edge = Edge::with(origin.address, "");
     let request = |nth| _ = [edge.get("/cookie"), edge.get(&format!("/a?session={nth}"))];
     let alerts = ["set_cookie", "new_query"].map(|reason| ("ForebayMissesNeedlessly", reason));
-    drill(&edge, request, "have the reason set_cookie. The origin sent `Set-Cookie`", &alerts);
+    drill(&edge, request, "have the reason set_cookie. The origin sent Set-Cookie", &alerts);
     assert!(edge.admin_get("/status/summary.json").text().contains("in the route's `ignore_query`"));
 }
 

@@ -4,7 +4,11 @@
 export const number = value => Number.isFinite(value) ? value.toLocaleString('en', value < 1000 ? { maximumSignificantDigits: 3 } : { maximumFractionDigits: 0 }) : '–'
 
 /** @param {number} value */
-export const money = value => Math.abs(value) >= 1 && Math.abs(value) < 1000 ? value.toLocaleString('en', { minimumFractionDigits: 2, maximumFractionDigits: 2 }) : `${value < 0 ? '-' : ''}${number(Math.abs(value))}`
+export function money (value) {
+  const amount = Math.round(Math.abs(value) * 1e4) / 1e4
+  const sign = value < 0 && amount > 0 ? '-' : ''
+  return sign + (amount >= 1 && amount < 1000 ? amount.toFixed(2) : number(amount))
+}
 
 /**
  * @param {number} value
