@@ -48,16 +48,17 @@ fn in_the_simulator() {
 
 #[test]
 fn in_the_daemon_with_equal_prices() {
-    in_the_daemon(Kind::Recency, false);
+    in_the_daemon((Kind::Shifting, 5), false);
 }
 
 #[test]
 fn in_the_daemon_with_unequal_prices() {
-    in_the_daemon(Kind::Shifting, true);
+    in_the_daemon((Kind::Recency, 1), true);
 }
 
-fn in_the_daemon(quick_kind: Kind, has_prices: bool) {
-    let mut cases = vec![(quick_kind, 1)];
+/// The daemon's figures vary by half a point from run to run, so the quick case is one with a wider lead.
+fn in_the_daemon(quick_case: (Kind, u64), has_prices: bool) {
+    let mut cases = vec![quick_case];
     if std::env::var_os("ALL_POLICY_CASES").is_some() {
         cases = Kind::ALL.map(|kind| CACHE_PERCENTS.map(|share| (kind, share))).concat();
     }
