@@ -76,8 +76,7 @@ pub struct Reader {
 
 impl Reader {
     pub(super) fn new(context: Arc<Context>, found: Found, upstream: Option<Upstream>, span: Span) -> Self {
-        let may_need_digest =
-            !found.object.can_fetch_parts() && span.end.0 > context.store.geometry.start_bytes;
+        let may_need_digest = !found.object.can_fetch_parts();
         Self {
             scheduler: Scheduler::new(context, found, upstream, span),
             rest: span,
@@ -129,6 +128,11 @@ impl Reader {
             Some((NextBytes::Ready(bytes), _)) => Some((bytes, tier)),
             None => None,
         };
+        // A response that is held whole needs no refetch.
+        let held_bytes = self.first.as_ref().map_or(0, |(bytes, _)| bytes.len() as u64);
+        if self.sent.is_some() && self.remaining_bytes().unwrap_or(self.rest.bytes()) <= held_bytes {
+            self.sent = None;
+        }
         self.scheduler.check_first_gap().await?;
         Ok(tier)
     }

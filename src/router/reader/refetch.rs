@@ -123,10 +123,12 @@ impl Refetch {
         if content.vary_list.is_some() {
             return false;
         }
-        let Some(sent) = &self.sent else { return old.is_provably(new) };
+        if self.sent.as_ref().is_none_or(|sent| sent.span.is_empty()) {
+            return old.is_provably(new);
+        }
         let lengths_agree =
             old.length == new.length || [old.length, new.length].contains(&Validator::UNKNOWN_LENGTH);
-        !sent.span.is_empty() && lengths_agree && (old.strong.is_none() || old.strong == new.strong)
+        lengths_agree && (old.strong.is_none() || old.strong == new.strong)
     }
 }
 

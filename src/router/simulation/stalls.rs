@@ -59,7 +59,7 @@ impl Origin for SteadyOrigin {
     }
 }
 
-/// Takes an object in small slices, and once pauses for `stall`. Returns the object.
+/// Takes an object in small slices, and once pauses for `stall`. Some take only its first bytes. Returns the object.
 async fn watch(
     router: &Router,
     upstream: &Upstream,
@@ -67,11 +67,12 @@ async fn watch(
     stall: Duration,
     mut random: Random,
 ) -> Arc<Object> {
-    let (name, whole) = (Name::new(format!("/{nth}").as_bytes()).unwrap(), Span::new(0, LENGTH));
+    let name = Name::new(format!("/{nth}").as_bytes()).unwrap();
+    let span = Span::new(0, if nth % 5 == 1 { 1000 } else { LENGTH });
     let request = Request::new(name.clone(), ByteRange::WHOLE, Some(upstream.clone()));
     let Ok(Lookup::Found(found)) = router.lookup(&request).await else { panic!("{nth} is not found") };
     let object = found.object.clone();
-    let mut reader = router.read(found, request.upstream, whole);
+    let mut reader = router.read(found, request.upstream, span);
     reader.begin().await.unwrap();
     let mut stalls_at = Some(random.pick(&[0, 1, 20_000, 50_000]));
     let (max_bytes, mut body) = (random.pick(&[3000, 8192, usize::MAX]), Vec::new());
@@ -82,7 +83,7 @@ async fn watch(
         body.extend(poll_fn(|task| reader.poll_slice(task, max_bytes)).await.unwrap().unwrap());
         sleep(random.millis_up_to(&[0, 5])).await;
     }
-    assert!(body == bytes_of(&name, whole), "viewer {nth} got wrong bytes");
+    assert!(body == bytes_of(&name, span), "viewer {nth} got wrong bytes");
     object
 }
 
