@@ -69,7 +69,7 @@ impl Accounting {
         }
         let mut routes = BTreeMap::<_, Vec<_>>::new();
         let all_routes = settings.routes.iter().zip(links_by_route);
-        for (route, own) in all_routes.filter(|(route, _)| route.status.is_none()) {
+        for (route, own) in all_routes.filter(|(route, _)| !route.has_fixed_status()) {
             let all = routes.entry(route.label()).or_default();
             all.extend(own.into_iter().filter(|link| !all.contains(link)).collect::<Vec<_>>());
         }
