@@ -45,7 +45,9 @@ fn a_routers_first_month_is_within_5_percent_of_the_bound() {
         sets.push([keys_of(&[(0.3, 1.0, 20.0), (0.5, 2.0, 20.0)]), vec![by_volume.into()]].concat());
     }
     // A link by volume that is hardly worth using, and one that carries most bytes.
-    sets.push([keys_of(&[(0.3, 2.0, 40.0)]), vec!["price = 0.05, request_price = 0.0004".into()]].concat());
+    let with_bucket =
+        [keys_of(&[(0.3, 2.0, 40.0)]), vec!["price = 0.05, request_price = 0.0004".into()]].concat();
+    sets.push(with_bucket.clone());
     sets.push([keys_of(&[(2.0, 1.0, 40.0)]), vec!["price = 0.005".into()]].concat());
     let mut failures = Vec::new();
     for (number, links) in (0..).zip(sets) {
@@ -64,8 +66,9 @@ fn a_routers_first_month_is_within_5_percent_of_the_bound() {
         let mean = excess.each_ref().map(|all| all.iter().sum::<f64>() / months as f64);
         println!("{links:?}\n  forebay, cheapest-first, even: mean {mean:.1?}, worst {worst:.1?}");
         assert!(excess.iter().flatten().all(|&excess| excess >= 0.0), "a bill is below the bound");
-        // With one percentile link, cheapest-first can be all that there is to do.
-        if worst[0] >= 5.0 || mean[0] > mean[1].min(mean[2]) + 0.1 {
+        // Beside the bucket, cheapest-first is all that there is to do, so forebay can only tie with it.
+        let margin = if links == with_bucket { 0.1 } else { 0.0 };
+        if !(worst[0] < 5.0 && mean[0] < mean[1].min(mean[2]) + margin) {
             failures.push(links);
         }
     }
