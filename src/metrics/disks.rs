@@ -14,6 +14,7 @@ pub struct DiskMetrics {
     pub read_seconds: per_worker::Histogram,
     pub write_seconds: Histogram,
     pub faults: By<DiskFault, IntCounter>,
+    pub write_queue_bytes: IntGauge,
     pub stored_bytes: IntGauge,
     pub size_bytes: IntGauge,
     pub up: IntGauge,
@@ -45,6 +46,10 @@ impl DiskMetrics {
             "Time that each SSD takes for a write.",
             "disk",
         )?;
+        let write_queue = gauges(
+            "forebay_disk_write_queue_bytes",
+            "Bytes of Swap that wait for each SSD. While its queue is full, misses are not stored.",
+        )?;
         let stored = gauges("forebay_disk_stored_bytes", "Bytes of each SSD that the index points to.")?;
         let size = gauges("forebay_disk_size_bytes", "The size of each SSD's store.")?;
         let up = gauges("forebay_disk_up", "1 while an SSD is loaded and in use.")?;
@@ -55,6 +60,7 @@ impl DiskMetrics {
             read_seconds: reads.with_label(disk),
             write_seconds: writes.with_label_values(&[disk]),
             faults: By::resolve(|kind| faults.with_label_values(&[disk, kind])),
+            write_queue_bytes: write_queue.with_label_values(&[disk]),
             stored_bytes: stored.with_label_values(&[disk]),
             size_bytes: size.with_label_values(&[disk]),
             up: up.with_label_values(&[disk]),

@@ -161,6 +161,7 @@ impl Store {
         metrics.ram_read_ahead_bytes.set(self.swap.read_ahead_bytes() as i64);
         for disk in self.disks.iter() {
             disk.volume.metrics.stored_bytes.set(disk.stored_bytes() as i64);
+            disk.volume.metrics.write_queue_bytes.set(disk.write_queue.used_bytes() as i64);
         }
     }
 }
@@ -254,6 +255,10 @@ impl Store {
 
     /// Lets viewers find an object that was read from an SSD, unless it was removed in the meantime.
     pub fn insert_loaded(&self, object: Object) -> Option<Arc<Object>> {
+        // The refill of SoV may have been quicker. A second object would have its batches read again.
+        if let Some(same) = self.get(&object.name).filter(|it| it.version() == object.version()) {
+            return Some(same);
+        }
         let object = Arc::new(object);
         self.catalog.insert(&object);
         self.catalog.confirm_stored(&object).then_some(object)

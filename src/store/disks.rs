@@ -198,20 +198,23 @@ impl Disks {
         }
     }
 
-    /// Rewrites the object's metadata wherever it is stored.
     pub fn update_metadata(&self, object: &Arc<Object>) {
-        for disk in self.iter() {
+        for disk in self.all_with(object) {
             disk.update_metadata(object);
         }
     }
 
-    /// Removes this version from each disk that has it, or that it is on its way to.
     pub fn remove(&self, object: &Object) {
-        for (number, disk) in self.iter().enumerate() {
-            if object.was_written_to(number) || disk.has_metadata_of(object) {
-                disk.remove(object);
-            }
+        for disk in self.all_with(object) {
+            disk.remove(object);
         }
+    }
+
+    /// Each disk that has this version, or that it is on its way to.
+    fn all_with(&self, object: &Object) -> impl Iterator<Item = &Disk> {
+        let has_it =
+            |(number, disk): &(usize, &Disk)| object.was_written_to(*number) || disk.has_metadata_of(object);
+        self.iter().enumerate().filter(has_it).map(|(_, disk)| disk)
     }
 
     pub async fn flush(&self) {

@@ -57,6 +57,34 @@ async fn a_revalidation_does_not_bring_back_an_object_that_was_purged_after_its_
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_revalidation_is_stored_whether_the_first_write_is_queued_under_way_or_done() {
+    for delay in [Duration::ZERO, Duration::from_millis(1), Duration::from_secs(1)] {
+        let fixture = Fixture::of_disks(1);
+        let (store, _) = fixture.start().await;
+        let object = put(&store, "/a");
+        sleep(delay).await;
+        store.update(&object, Metadata::of_own("revalidated:1\n".into()));
+        store.flush().await;
+        let (store, _) = fixture.start().await;
+        let stored = store.read_metadata(&object.name).await.unwrap().unwrap();
+        assert_eq!(stored.metadata().raw_headers, "revalidated:1\n", "after {delay:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_lookup_that_the_refill_of_sov_has_overtaken_shares_its_object() {
+    let fixture = Fixture::of_disks(1);
+    let (store, _) = fixture.start().await;
+    store.objects_after_warm_restart().await;
+    put(&store, "/a");
+    store.close().await;
+    let (store, _) = fixture.start().await;
+    let loaded = store.read_metadata(&name("/a")).await.unwrap().unwrap();
+    let refilled = store.objects_after_warm_restart().await;
+    assert_eq!(store.insert_loaded(loaded).unwrap().id, refilled[0].id);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_purge_of_more_names_than_may_wait_as_tombstones_holds_for_each() {
     let fixture = Fixture::of_disks(1);
     let (store, _) = fixture.start().await;

@@ -52,6 +52,8 @@ pub enum Job {
     /// Stores the batches, and the object's metadata unless the disk has it.
     Store(Run),
     /// Stores the object's current metadata.
+    StoreMetadata(Arc<Object>),
+    /// Does that only if the log has an earlier record of this version.
     UpdateMetadata(Arc<Object>),
     /// Answers when all earlier jobs would survive a loss of power.
     Flush(oneshot::Sender<()>),
@@ -117,7 +119,8 @@ impl Flusher {
             }
             match job {
                 Job::Store(run) => self.store(run).await,
-                Job::UpdateMetadata(object) => self.store_metadata(&object).await,
+                Job::StoreMetadata(object) => self.store_metadata(&object).await,
+                Job::UpdateMetadata(object) => self.update_metadata(&object).await,
                 Job::Flush(done) => {
                     self.log.sync().await;
                     let _ = done.send(());
@@ -208,6 +211,12 @@ impl Flusher {
             rest = &rest[staged..];
         }
         self.log.hold(batches, reservations);
+    }
+
+    async fn update_metadata(&mut self, object: &Object) {
+        if self.stored_tag(object) == Some(object.version().into()) {
+            self.store_metadata(object).await;
+        }
     }
 
     async fn store_metadata(&mut self, object: &Object) {

@@ -284,10 +284,10 @@ impl Disk {
         self.queue(Job::Store(run))
     }
 
-    /// Rewrites the object's metadata, if it is stored here. If that is not possible now, the old record stays, which
-    /// costs a revalidation.
+    /// Rewrites the object's metadata, if the log has it once the earlier jobs are done. If that is not possible now,
+    /// the old record stays, which costs a revalidation.
     pub fn update_metadata(&self, object: &Arc<Object>) {
-        if self.has_metadata_of(object) && self.volume.may_write(2 * BLOCK_BYTES) {
+        if self.volume.may_write(2 * BLOCK_BYTES) {
             self.queue(Job::UpdateMetadata(object.clone()));
         }
     }

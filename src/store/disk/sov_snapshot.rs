@@ -58,7 +58,7 @@ impl SnapshotWriter {
             let metadata = Metadata::of_own(raw_headers);
             let snapshot =
                 Object::new(snapshot_name(), version, Validator { length: 0, strong: None }, metadata);
-            if disk.queue(Job::UpdateMetadata(Arc::new(snapshot))) {
+            if disk.queue(Job::StoreMetadata(Arc::new(snapshot))) {
                 self.digest = digest;
             }
         }

@@ -21,9 +21,13 @@ impl WriteQueue {
         Arc::new(Self { freed: Notify::new(), used_bytes: AtomicUsize::new(0), share })
     }
 
+    pub fn used_bytes(&self) -> usize {
+        self.used_bytes.load(Relaxed)
+    }
+
     /// How much the queue would hold with `bytes` more, unless it has no room for them.
     pub fn bytes_with(&self, bytes: usize, begins_run: bool) -> Option<usize> {
-        self.add(self.used_bytes.load(Relaxed), bytes, begins_run)
+        self.add(self.used_bytes(), bytes, begins_run)
     }
 
     pub fn reserve(self: &Arc<Self>, bytes: usize, begins_run: bool) -> Option<Reservation> {
