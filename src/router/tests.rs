@@ -67,8 +67,12 @@ struct Setup {
 impl Setup {
     /// A router that has just started on disks that hold so many videos of `length`, with nothing in RAM.
     async fn new(settings: &str, disks: u64, videos: u64, length: u64) -> Self {
+        Self::with_contract("price = 2", settings, disks, videos, length).await
+    }
+
+    async fn with_contract(contract: &str, settings: &str, disks: u64, videos: u64, length: u64) -> Self {
         let settings = format!(
-            "link = [{{ url = 'http://a', price = 2 }}]\nroute = [{{ links = 'origin' }}]\n{settings}"
+            "link = [{{ url = 'http://a', {contract} }}]\nroute = [{{ links = 'origin' }}]\n{settings}"
         );
         let settings: Settings = toml::from_str(&settings).unwrap();
         let (disks, geometry) = ((0..disks).map(FaultyDisk::new).collect(), settings.geometry.sizes());
@@ -189,13 +193,21 @@ async fn an_overloaded_disk_sends_only_a_share_of_its_reads_to_the_link() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn an_expensive_link_is_not_asked() {
-    let setup =
-        Setup::new("hedge = { share = 1, max_price = 1.5, first_chunk = 'parallel' }", 1, 1, BATCH).await;
-    setup.slow_down(0, SLOW);
-    // A read takes at least half of the disk's latency.
-    assert!(setup.watch(0).await >= SLOW / 2);
-    assert_eq!(setup.fetched_bytes(), 0);
+async fn a_link_is_asked_only_if_a_gigabyte_costs_little_enough_now() {
+    for (contract, is_asked) in [
+        ("price = 1", true),
+        ("price = 2", false),
+        ("price = 1, request_price = 1", false),
+        ("billing = 'p95', price = 1000, commit = '10Gbps'", true),
+        ("billing = 'p95', price = 1000", false),
+    ] {
+        let hedge = "hedge = { share = 1, max_price = 1.5, first_chunk = 'parallel' }";
+        let setup = Setup::with_contract(contract, hedge, 1, 1, BATCH).await;
+        setup.slow_down(0, SLOW);
+        // A read takes at least half of the disk's latency.
+        let is_quick = setup.watch(0).await < SLOW / 2;
+        assert_eq!((is_quick, setup.fetched_bytes() > 0), (is_asked, is_asked), "{contract}");
+    }
 }
 
 #[tokio::test(start_paused = true)]

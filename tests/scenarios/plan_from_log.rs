@@ -143,7 +143,9 @@ fn a_plan_bills_the_misses_by_the_links_contracts() {
     assert_eq!(number(&committed, "/saving"), 0.0);
     // Each request brings a gigabyte.
     let [by_request, by_volume] = ["price = 0, request_price = 5", "price = 0.005"].map(plan);
-    assert_near(number(&by_request, "/today/bandwidth_cost"), number(&by_volume, "/today/bandwidth_cost"));
+    for cost in ["/bandwidth_cost", "/today/bandwidth_cost"] {
+        assert_near(number(&by_request, cost), number(&by_volume, cost));
+    }
 }
 
 #[test]

@@ -5,6 +5,9 @@ use crate::config::{Billing, LinkSettings, Settings};
 pub const BYTES_PER_GIGABYTE: f64 = 1e9;
 const BYTES_PER_MEGABIT: f64 = 125_000.0;
 
+/// A response without a body is priced as if it had so many bytes.
+pub const MIN_RESPONSE_BYTES: f64 = 1024.0;
+
 /// A link counts as full at this share of its capacity, since its measured rate can never exceed the whole.
 const USABLE_SHARE: f64 = 0.95;
 
@@ -71,7 +74,7 @@ impl Contract {
 
     /// What the requests for a gigabyte cost, if each brings `response_bytes`.
     pub fn request_price_per_gigabyte(&self, response_bytes: f64) -> f64 {
-        self.request_price * BYTES_PER_GIGABYTE / response_bytes
+        self.request_price * BYTES_PER_GIGABYTE / response_bytes.max(MIN_RESPONSE_BYTES)
     }
 
     /// What a gigabyte costs, apart from its effect on a percentile.

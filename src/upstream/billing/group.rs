@@ -72,18 +72,8 @@ impl Group {
     /// `routes` has the links of each route.
     pub fn all_of(accounts: &[Account], routes: &[Vec<usize>]) -> Vec<Self> {
         let rate_price = |link: &usize| accounts[*link].contract.rate_price;
-        let mut groups: Vec<Vec<usize>> = Vec::new();
-        let alone: Vec<_> = (0..accounts.len()).map(|link| vec![link]).collect();
-        for route in
-            routes.iter().chain(&alone).filter(|route| route.iter().any(|it| rate_price(it).is_some()))
-        {
-            let is_joined = |link: &usize| rate_price(link).is_some() && route.contains(link);
-            let joined = groups.extract_if(.., |group| group.iter().any(is_joined)).flatten();
-            let mut links: Vec<_> = joined.chain(route.iter().copied()).collect();
-            links.sort_unstable();
-            links.dedup();
-            groups.push(links);
-        }
+        let alone = (0..accounts.len()).map(|link| vec![link]);
+        let groups = join_routes(routes.iter().cloned().chain(alone), |link| rate_price(&link).is_some());
         let group = |links: Vec<usize>| {
             let (mut by_percentile, by_volume): (Vec<_>, _) =
                 links.into_iter().partition(|link| rate_price(link).is_some());
@@ -107,65 +97,92 @@ impl Group {
         let known = self.links().map(|link| accounts[link].samples.fetched.closed.len()).max().unwrap_or(0);
         let period = forecast::period(known, at.intervals_in_a_day);
         let forecast = Forecast::new(&total_rates(accounts, self.links(), period, at), at.left);
-        let month = |&link: &usize| {
-            let Account { contract, samples, .. } = &accounts[link];
-            let rates = samples.fetched.last(at.past).map(|counts| counts.bytes / at.interval_seconds);
-            Month::new(
-                *contract,
-                rates.collect(),
-                at.unbilled(samples.fetched.closed.len()),
-                link == self.by_percentile[0],
-            )
-        };
-        let months: Vec<_> = self.by_percentile.iter().map(month).collect();
-        let by_volume = self.by_volume.iter().map(|&link| &accounts[link].contract);
-        let mut by_volume: Vec<_> =
-            by_volume.map(|it| (it.price_per_gigabyte(response_bytes), it.usable_rate())).collect();
-        by_volume.sort_by(|a, b| a.0.total_cmp(&b.0));
-        let estimate = |at: usize| accounts[self.by_percentile[at]].contract.rate_price_per_gigabyte;
-        by_volume.retain(|&(price, _)| price <= MAX_VOLUME_PRICE_RATIO * estimate(self.marginal));
-        let volume_price = by_volume.iter().map(|&(price, _)| price).find(|&price| price > 0.0);
+        let months = self.months(accounts, at);
+        let by_volume = self.links_by_volume(accounts, response_bytes);
         let interval_seconds = at.interval_seconds;
         let planner =
             Planner { months: &months, by_volume: &by_volume, forecast: &forecast, interval_seconds };
         let (targets, marginal) = planner.targets();
+        self.marginal = marginal;
 
-        let estimate = estimate(marginal);
+        let estimate = self.marginal_contract(accounts).rate_price_per_gigabyte;
         let unlimited = by_volume.iter().find(|(_, rate)| rate.is_infinite());
         self.refetch_price = unlimited.map_or(estimate, |&(price, _)| price.min(estimate))
             * self.priced_share(accounts, period, at);
-        let mut usable_unbilled = 0;
-        for ((&link, month), &target) in self.by_percentile.iter().zip(&months).zip(&targets) {
-            let account = &mut accounts[link];
-            let unbilled_left = month.unbilled_left(target);
-            account.allowance =
-                Allowance { paid_rate: month.paid_rate(), target, unbilled_left, ..account.allowance };
-            usable_unbilled += if target < account.contract.usable_rate() { unbilled_left } else { 0 };
-        }
+
+        let usable_unbilled = self.set_allowances(accounts, &planner, &targets, at);
         let on_marginal = months[marginal].unbilled_left(targets[marginal]);
-        let free_rate: f64 = by_volume.iter().filter(|(price, _)| *price == 0.0).map(|(_, rate)| rate).sum();
-        self.marginal = marginal;
-        let excess_from = targets.iter().sum::<f64>() * FILLED_SHARE + free_rate;
-        // The marginal link usually has many intervals just above its target, and then an hour more raises its bill little.
-        let hour = at.intervals_in_an_hour() as usize;
-        let charge = |rate| accounts[self.by_percentile[marginal]].contract.rate_charge(rate);
-        let rise = charge(months[marginal].paid_rate_after(hour)) - charge(targets[marginal]);
-        let excess_bytes =
-            (forecast.highest_after(0) - excess_from).max(0.0) * hour as f64 * interval_seconds;
-        let may_overspend =
-            volume_price.is_none_or(|price| rise <= price * excess_bytes / BYTES_PER_GIGABYTE);
-        for &link in &self.by_percentile {
-            let allowance = &mut accounts[link].allowance;
-            allowance.may_overspend = may_overspend && link == self.by_percentile[marginal];
-            allowance.excess_from = excess_from;
-            allowance.peak_from = volume_price.map_or(0.0, |_| forecast.highest_after(usable_unbilled));
-        }
         // Before a whole day is known, each morning's interval would look like the peak.
         self.turns_from = if known < at.intervals_in_a_day {
             f64::INFINITY
         } else {
             forecast.highest_after(usable_unbilled.saturating_sub(on_marginal / 2))
         };
+    }
+
+    fn marginal_contract(&self, accounts: &[Account]) -> Contract {
+        accounts[self.by_percentile[self.marginal]].contract
+    }
+
+    /// Each percentile link's month so far.
+    fn months(&self, accounts: &[Account], at: Progress) -> Vec<Month> {
+        let month = |&link: &usize| {
+            let Account { contract, samples, .. } = &accounts[link];
+            let rates = samples.fetched.last(at.past).map(|counts| counts.bytes / at.interval_seconds);
+            let unbilled = at.unbilled(samples.fetched.closed.len());
+            Month::new(*contract, rates.collect(), unbilled, link == self.by_percentile[0])
+        };
+        self.by_percentile.iter().map(month).collect()
+    }
+
+    /// The price and the usable rate of each link by volume that is worth planning with, the cheapest first.
+    fn links_by_volume(&self, accounts: &[Account], response_bytes: f64) -> Vec<(f64, f64)> {
+        let max_price = MAX_VOLUME_PRICE_RATIO * self.marginal_contract(accounts).rate_price_per_gigabyte;
+        let contracts = self.by_volume.iter().map(|&link| &accounts[link].contract);
+        let mut links: Vec<_> =
+            contracts.map(|it| (it.price_per_gigabyte(response_bytes), it.usable_rate())).collect();
+        links.retain(|&(price, _)| price <= max_price);
+        links.sort_by(|a, b| a.0.total_cmp(&b.0));
+        links
+    }
+
+    /// Returns how many unbilled intervals are left on the links that have room above their targets.
+    fn set_allowances(
+        &self,
+        accounts: &mut [Account],
+        planner: &Planner,
+        targets: &[f64],
+        at: Progress,
+    ) -> usize {
+        let Planner { months, by_volume, forecast, .. } = *planner;
+        let unbilled_left = |nth: usize| months[nth].unbilled_left(targets[nth]);
+        let has_room = |&nth: &usize| targets[nth] < accounts[self.by_percentile[nth]].contract.usable_rate();
+        let usable_unbilled = (0..targets.len()).filter(has_room).map(unbilled_left).sum();
+        let volume_price = by_volume.iter().map(|&(price, _)| price).find(|&price| price > 0.0);
+        let free_rate: f64 = by_volume.iter().filter(|(price, _)| *price == 0.0).map(|(_, rate)| rate).sum();
+        let excess_from = targets.iter().sum::<f64>() * FILLED_SHARE + free_rate;
+
+        // The marginal link usually has many intervals just above its target, and then an hour more raises its bill little.
+        let (hour, marginal) = (at.intervals_in_an_hour() as usize, self.marginal_contract(accounts));
+        let rise = marginal.rate_charge(months[self.marginal].paid_rate_after(hour))
+            - marginal.rate_charge(targets[self.marginal]);
+        let excess_bytes =
+            (forecast.highest_after(0) - excess_from).max(0.0) * hour as f64 * at.interval_seconds;
+        let may_overspend =
+            volume_price.is_none_or(|price| rise <= price * excess_bytes / BYTES_PER_GIGABYTE);
+
+        for (nth, &link) in self.by_percentile.iter().enumerate() {
+            accounts[link].allowance = Allowance {
+                paid_rate: months[nth].paid_rate(),
+                target: targets[nth],
+                unbilled_left: unbilled_left(nth),
+                turn: accounts[link].allowance.turn,
+                may_overspend: may_overspend && nth == self.marginal,
+                excess_from,
+                peak_from: volume_price.map_or(0.0, |_| forecast.highest_after(usable_unbilled)),
+            };
+        }
+        usable_unbilled
     }
 
     /// From 0 while the commitments are ample, to 1 once the traffic exceeds them.
@@ -201,6 +218,24 @@ impl Group {
         let seconds_of_last = LAST_INTERVAL_WEIGHT * interval_seconds;
         (bytes + self.last_total * seconds_of_last) / (seconds + seconds_of_last)
     }
+}
+
+/// Groups the routes that share a link which `is_joining`, and returns each group's links in order. A route without
+/// such a link is in no group.
+pub fn join_routes(
+    routes: impl Iterator<Item = Vec<usize>>,
+    is_joining: impl Fn(usize) -> bool,
+) -> Vec<Vec<usize>> {
+    let mut groups: Vec<Vec<usize>> = Vec::new();
+    for route in routes.filter(|route| route.iter().any(|&link| is_joining(link))) {
+        let joins = |link: &usize| is_joining(*link) && route.contains(link);
+        let joined = groups.extract_if(.., |group| group.iter().any(joins)).flatten();
+        let mut links: Vec<_> = joined.chain(route.iter().copied()).collect();
+        links.sort_unstable();
+        links.dedup();
+        groups.push(links);
+    }
+    groups
 }
 
 /// The rates of the `links` together in the last so many `intervals`, the oldest first.

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::calendar::Calendar;
-use super::contract::Contract;
+use super::contract::{Contract, MIN_RESPONSE_BYTES};
 use super::group::{Account, Group, Progress};
 use super::offer::{Load, Offer};
 use super::plan::ceiling;
@@ -17,8 +17,6 @@ const MAX_RATE_WINDOW: Duration = Duration::from_secs(5);
 
 /// The size of a response until one has been seen.
 const FIRST_RESPONSE_BYTES: f64 = 1e6;
-/// A response without a body is priced as if it had so many bytes.
-const MIN_RESPONSE_BYTES: f64 = 1024.0;
 
 /// Links are known by their position in the list that [`Ledger::new`] gets.
 pub struct Ledger {
@@ -226,7 +224,7 @@ impl Ledger {
         link: usize,
         bytes: Option<u64>,
     ) -> f64 {
-        let bytes = bytes.map_or(FIRST_RESPONSE_BYTES, |bytes| bytes as f64).max(MIN_RESPONSE_BYTES);
+        let bytes = bytes.map_or(FIRST_RESPONSE_BYTES, |bytes| bytes as f64);
         let price_over = |link: usize| self.accounts[link].contract.price_per_gigabyte(bytes);
         let Some(group) = self.group_of(links.clone()) else { return price_over(link) };
         let by_percentile = links.filter(|&link| group.has_percentile_link(link));

@@ -18,6 +18,7 @@ mod tests;
 
 pub use calendar::Calendar;
 pub use contract::Contract;
+pub use group::join_routes;
 pub use ledger::Ledger;
 pub use offer::Offer;
 pub use samples::{Counts, percentile};

@@ -28,16 +28,16 @@ pub struct KeyNotes {
 
 pub struct Key<'a> {
     pub hash: u64,
-    /// The route's position and the price of its cheapest link, if the settings state prices.
-    pub route: Option<(u32, f64)>,
+    /// The route's position, if the settings state prices and it has links.
+    pub route: Option<u32>,
     name: Cow<'a, str>,
     seed: u64,
 }
 
 pub struct Keys {
     routes: Option<Routes>,
-    /// For each route. Empty if no link states a price.
-    prices: Vec<Option<f64>>,
+    /// Each route's links, with their prices for a gigabyte. Empty if no link states a price.
+    links: Vec<Vec<(f64, Contract)>>,
     paths_with_a_query: HashSet<u64, Prehashed>,
     pub notes: KeyNotes,
 }
@@ -46,7 +46,7 @@ impl Keys {
     pub fn new(settings: Option<&Settings>) -> Self {
         Self {
             routes: settings.map(|settings| Routes::new(&settings.routes)),
-            prices: settings.map(prices_of_routes).unwrap_or_default(),
+            links: settings.map(links_of_routes).unwrap_or_default(),
             paths_with_a_query: HashSet::default(),
             notes: KeyNotes::default(),
         }
@@ -62,7 +62,7 @@ impl Keys {
     }
 
     /// The cache key, which has the route's host in it, and [`Key::route`].
-    fn routed(&mut self, record: &Record) -> Option<(String, Option<(u32, f64)>)> {
+    fn routed(&mut self, record: &Record) -> Option<(String, Option<u32>)> {
         let routes = self.routes.as_ref()?;
         let has_own_host = record.host.is_empty() || !record.name.starts_with('/');
         let url = if has_own_host {
@@ -76,11 +76,17 @@ impl Keys {
             self.notes.unrouted.get_or_insert_with(|| (0, routes.scrub(path))).0 += 1;
             return None;
         };
-        let price = self.prices.get(target.route.id.0).copied().flatten();
-        Some((
-            String::from_utf8_lossy(target.name.as_bytes()).into(),
-            price.map(|price| (target.route.id.0 as u32, price)),
-        ))
+        let route = target.route.id.0;
+        let has_links = self.links.get(route).is_some_and(|links| !links.is_empty());
+        Some((String::from_utf8_lossy(target.name.as_bytes()).into(), has_links.then_some(route as u32)))
+    }
+
+    /// What a gigabyte of an object of so many `bytes` costs over the cheapest link of a [`Key::route`].
+    pub fn price_over(&self, route: u32, bytes: u64) -> Option<f64> {
+        let links = self.links[route as usize].iter();
+        links
+            .map(|(price, contract)| price + contract.request_price_per_gigabyte(bytes as f64))
+            .reduce(f64::min)
     }
 
     /// Looks for signs that a new object is an earlier one under another URL.
@@ -95,17 +101,18 @@ impl Keys {
     }
 }
 
-fn prices_of_routes(settings: &Settings) -> Vec<Option<f64>> {
-    let has_contract = Contract::all_of(settings).iter().any(|(_, contract)| !contract.has_fixed_price());
+fn links_of_routes(settings: &Settings) -> Vec<Vec<(f64, Contract)>> {
+    let contracts = Contract::all_of(settings);
+    let has_contract = contracts.iter().any(|(_, contract)| !contract.has_fixed_price());
     if !has_contract && settings.links.iter().all(|link| link.price == LinkPrice::Fixed(LinkPrice::DEFAULT)) {
         return Vec::new();
     }
-    let links = settings.link_prices();
-    let cheapest = |route: &RouteSettings| {
-        let own = links.iter().filter(|(name, _)| route.links.iter().flatten().any(|own| own == name));
-        own.map(|&(_, price)| price).reduce(f64::min)
+    let prices = settings.link_prices();
+    let links_of = |route: &RouteSettings| {
+        let own = contracts.iter().zip(&prices).filter(|((name, _), _)| route.link_names().contains(name));
+        own.map(|((_, contract), (_, price))| (*price, *contract)).collect()
     };
-    settings.routes.iter().map(cheapest).collect()
+    settings.routes.iter().map(links_of).collect()
 }
 
 /// In the path or in the query. forebay's own log has a dash in the place of each token.

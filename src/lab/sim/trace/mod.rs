@@ -169,14 +169,17 @@ impl Trace {
             let prefixes = options.prices.iter().enumerate().filter(|(_, it)| record.name.starts_with(&it.0));
             let longest = prefixes.max_by_key(|(_, (prefix, _))| prefix.len());
             notes.used_prices.extend(longest.map(|(at, _)| at));
-            let own_price = longest.map(|(_, (_, price))| *price).or(record.price);
-            let (priced_by, price) = key.route.filter(|_| own_price.is_none()).unzip();
-            self.objects.push(Object { bytes: 0, price: own_price.or(price), priced_by, requests: 0 });
+            let price = longest.map(|(_, (_, price))| *price).or(record.price);
+            let priced_by = key.route.filter(|_| price.is_none());
+            self.objects.push(Object { bytes: 0, price, priced_by, requests: 0 });
             self.objects.len() as u32 - 1
         });
         let object = &mut self.objects[number as usize];
         let bytes = record.bytes.unwrap_or(options.object_bytes);
         object.bytes = object.bytes.max(bytes);
+        if let Some(route) = object.priced_by {
+            object.price = keys.price_over(route, object.bytes);
+        }
         object.requests += 1;
         self.ranks.push(number);
         self.bytes.push(bytes);

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::meter::Meter;
-use crate::config::Settings;
+use crate::config::{RouteSettings, Settings};
 use crate::lab::month::{Scenario, lowest_bill};
-use crate::upstream::billing::Contract;
+use crate::upstream::billing::{Contract, join_routes};
 
 /// Routes that share a link with a contract, and so a bill.
 #[derive(Clone)]
@@ -24,25 +24,27 @@ impl<'a> Contracts<'a> {
     /// `meter` is empty.
     pub fn new(settings: &Settings, meter: &Meter<'a>) -> Self {
         let all = Contract::all_of(settings);
-        let mut groups: Vec<Group> = Vec::new();
-        for (route, own) in (0..).zip(&settings.routes) {
-            let mut links: Vec<_> =
-                all.iter().filter(|(name, _)| own.link_names().contains(name)).cloned().collect();
-            let contracted: Vec<_> = links.iter().filter(|link| !link.1.has_fixed_price()).cloned().collect();
-            if contracted.is_empty() {
-                continue;
+        let has_contract = |link: usize| !all[link].1.has_fixed_price();
+        let links_of = |route: &RouteSettings| -> Vec<_> {
+            (0..all.len()).filter(|&link| route.link_names().contains(&all[link].0)).collect()
+        };
+        let routes: Vec<_> = settings.routes.iter().map(links_of).collect();
+        let group = |links: Vec<usize>| {
+            let is_in_group =
+                |own: &[usize]| own.iter().any(|link| has_contract(*link) && links.contains(link));
+            Group {
+                routes: (0..)
+                    .zip(&routes)
+                    .filter(|(_, own)| is_in_group(own))
+                    .map(|(route, _)| route)
+                    .collect(),
+                links: links.iter().map(|&link| all[link].clone()).collect(),
+                meter: meter.clone(),
+                bytes: 0.0,
+                requests: 0.0,
             }
-            let mut routes = vec![route];
-            for joined in
-                groups.extract_if(.., |group| contracted.iter().any(|link| group.links.contains(link)))
-            {
-                routes.extend(joined.routes);
-                links.extend(joined.links);
-            }
-            let links = all.iter().filter(|link| links.contains(link)).cloned().collect();
-            groups.push(Group { routes, links, meter: meter.clone(), bytes: 0.0, requests: 0.0 });
-        }
-        Self(groups)
+        };
+        Self(join_routes(routes.iter().cloned(), has_contract).into_iter().map(group).collect())
     }
 
     pub fn is_empty(&self) -> bool {
