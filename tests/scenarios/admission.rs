@@ -90,7 +90,7 @@ fn titles(link: &str, set: &str, count: u64) -> Vec<String> {
 fn request(edge: &Edge, targets: &[String], length: u64) {
     for target in targets {
         edge.play(target, length);
-        wait_until("the SSD has caught up", || edge.metrics().count("pit_entries") == 0);
+        edge.wait_for_writes();
     }
 }
 

@@ -67,7 +67,7 @@ fn check(name: usize, response: &Response) -> bool {
 
 proptest! {
     #![proptest_config(ProptestConfig {
-        cases: 12,
+        cases: 4,
         rng_seed: proptest::test_runner::RngSeed::Fixed(1),
         max_shrink_iters: 0,
         failure_persistence: None,

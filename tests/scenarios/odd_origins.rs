@@ -123,7 +123,7 @@ fn versions_never_mix() {
     let has_changed = changed.clone();
     let origin = Origin::new(move |request| if has_changed.is_open() { new } else { old }.answer(request));
     let edge = Edge::before(&origin);
-    edge.get_range("/a", 0..18 * MIB);
+    edge.store_part("/a", old, 0..18 * MIB);
     changed.open();
     let cut = edge.get("/a");
     assert!(!cut.is_complete && old.whole().starts_with(&cut.body));

@@ -106,6 +106,9 @@ fn a_store_of_tiny_objects_stays_within_its_ram_and_comes_back() {
     let mut viewer = edge.viewer();
     for object in 0..20_000 {
         assert_eq!(viewer.send(&format!("GET /{object}"), &[]).finish().status, 200);
+        if object % 200 == 0 {
+            edge.wait_for_writes();
+        }
     }
     let within_limits = |metrics: Metrics| {
         for region in ["sov", "swap", "directory", "index"] {

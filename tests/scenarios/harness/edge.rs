@@ -167,9 +167,14 @@ impl Edge {
     /// Plays a video, a part at a time, at the pace at which the SSD takes it.
     #[track_caller]
     pub fn store(&self, target: &str, length: u64) {
-        for start in (0..length).step_by(2 << 20) {
-            let (part, before) = (start..length.min(start + (2 << 20)), self.metrics().written_bytes());
-            self.get_range(target, part.clone()).is(206, &Video::new(target, length).part(part.clone()));
+        self.store_part(target, Video::new(target, length), 0..length);
+    }
+
+    #[track_caller]
+    pub fn store_part(&self, target: &str, video: Video, range: Range<u64>) {
+        for start in range.clone().step_by(2 << 20) {
+            let (part, before) = (start..range.end.min(start + (2 << 20)), self.metrics().written_bytes());
+            self.get_range(target, part.clone()).is(206, &video.part(part.clone()));
             wait_until("the SSD has it", || self.metrics().written_bytes() >= before + part.end - part.start);
         }
     }
@@ -187,17 +192,27 @@ impl Edge {
         wait_until(&format!("{series} is {value}"), || self.metrics().count(series) == value);
     }
 
-    /// Waits until nothing is held on any viewer's behalf.
+    /// Waits until the SSDs have taken all that was fetched. A scenario that outruns them loses writes.
+    #[track_caller]
+    pub fn wait_for_writes(&self) {
+        wait_until("the SSDs have caught up", || {
+            let metrics = self.metrics();
+            metrics.count("pit_entries") + metrics.count("disk_write_queue_bytes") == 0
+        });
+    }
+
+    /// Waits until nothing is held on any viewer's behalf, or for an SSD.
     #[track_caller]
     pub fn wait_until_idle(&self) {
-        for series in ["connections", "pit_entries", "ram_lent_bytes"] {
+        for series in ["connections", "pit_entries", "ram_lent_bytes", "disk_write_queue_bytes"] {
             self.wait_for(series, 0);
         }
     }
 }
 
 fn launch(command: &mut Command) -> (Process, SocketAddr, SocketAddr) {
-    let mut process = Process::start(command);
+    // With hedging, a disk that stalls would add to the origin's requests. The router's own tests cover it.
+    let mut process = Process::start(command.env("FOREBAY_HEDGE_SHARE", "0"));
     let address = process.address_after("serving viewers on http://");
     let admin = process.address_after("serving metrics on http://");
     wait_until("the edge is ready", || {

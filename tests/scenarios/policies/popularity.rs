@@ -19,7 +19,7 @@ fn favourites() -> Vec<String> {
 /// At the pace of the SSD, so that no write is skipped.
 fn play(edge: &Edge, target: &str) {
     edge.play(target, LENGTH);
-    wait_until("the SSD has caught up", || edge.metrics().count("pit_entries") == 0);
+    edge.wait_for_writes();
 }
 
 fn make_popular(edge: &Edge) {
