@@ -15,6 +15,11 @@ use crate::config::{AccessLogSettings, LogFormat};
 
 const MAX_QUEUED_LINES: usize = 8192;
 
+/// The writer lets lines gather for so long, unless many came at once. Waking it for each line would cost more than
+/// writing the line.
+const GATHERING_TIME: Duration = Duration::from_millis(10);
+const MANY_LINES: usize = MAX_QUEUED_LINES / 8;
+
 /// How often the writer looks whether its file has been rotated away.
 const REOPEN_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -70,6 +75,7 @@ fn write_all(file: File, path: PathBuf, format: LogFormat, queue: Receiver<Box<L
                 *out.get_mut() = file;
             }
         }
+        let mut count = 0;
         for line in [first].into_iter().chain(queue.try_iter().take(MAX_QUEUED_LINES)) {
             let text = match format {
                 LogFormat::Json => serde_json::to_string(&line).unwrap_or_default(),
@@ -78,8 +84,12 @@ fn write_all(file: File, path: PathBuf, format: LogFormat, queue: Receiver<Box<L
             if out.write_all((text + "\n").as_bytes()).is_err() {
                 dropped.inc();
             }
+            count += 1;
         }
         let _ = out.flush();
+        if count < MANY_LINES {
+            std::thread::sleep(GATHERING_TIME);
+        }
     }
 }
 

@@ -15,6 +15,7 @@ use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
 use super::write_size::WriteSizer;
+use crate::runtime::memory;
 
 /// Fewer bytes than this are not worth a system call or a look at the clock.
 const FEW_BYTES: usize = 32 << 10;
@@ -26,6 +27,8 @@ pub struct Socket {
     uncounted_bytes: usize,
     /// The bytes written since the socket was last known to have room.
     unchecked_bytes: usize,
+    /// The value of `SO_SNDBUF`, if it has been read since then. The kernel changes it with the congestion window.
+    send_buffer_bytes: Option<usize>,
     /// The value of `TCP_NOTSENT_LOWAT`.
     unsent_limit_bytes: usize,
     /// Whether the connection ends with a reset unless it is shut down in order. Where the close is what ends a
@@ -44,6 +47,7 @@ impl Socket {
             sizer,
             uncounted_bytes: 0,
             unchecked_bytes: 0,
+            send_buffer_bytes: None,
             unsent_limit_bytes: 0,
             resets_unless_shut_down: false,
         };
@@ -55,9 +59,19 @@ impl Socket {
         self.sizer.write_bytes
     }
 
-    /// Records a sign that the viewer has taken all that was written.
+    /// Records a sign that the viewer has taken all that was written. While memory is tight, only the kernel is believed.
     pub fn assume_room(&mut self) {
-        self.unchecked_bytes = 0;
+        if !memory::is_tight() {
+            self.unchecked_bytes = 0;
+        }
+    }
+
+    /// How much the socket would take now, at the least.
+    pub fn free_bytes(&mut self) -> usize {
+        let read = || SockRef::from(&self.tcp).send_buffer_size().unwrap_or(0);
+        // A writable socket has a third of its buffer free, and the kernel's own bookkeeping takes some of that.
+        let in_buffer = *self.send_buffer_bytes.get_or_insert_with(read) / 4;
+        in_buffer.min(self.unsent_limit_bytes / 4 * 3).saturating_sub(self.unchecked_bytes)
     }
 
     /// Waits until the socket has room for a write, and returns that write's size.
@@ -71,7 +85,7 @@ impl Socket {
             ready!(self.tcp.poll_write_ready(task))?;
             // tokio takes a socket for writable until an operation has failed, so the kernel is asked.
             match self.tcp.try_io(Interest::WRITABLE, || check_writable(&self.tcp)) {
-                Ok(()) => self.unchecked_bytes = 0,
+                Ok(()) => (self.unchecked_bytes, self.send_buffer_bytes) = (0, None),
                 Err(error)
                     if matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted) => {}
                 Err(error) => return Poll::Ready(Err(error)),
@@ -151,5 +165,39 @@ impl AsyncWrite for Socket {
     fn poll_shutdown(mut self: Pin<&mut Self>, task: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.resets_unless_shut_down = false;
         Pin::new(&mut self.tcp).poll_shutdown(task)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::poll_fn;
+
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    use tokio::net::TcpListener;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_socket_takes_its_free_bytes_in_one_write_however_far_behind_its_viewer_is() {
+        for send_buffer_bytes in [80 << 10, 200 << 10] {
+            let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+            let mut viewer = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+            let (tcp, _) = listener.accept().await.unwrap();
+            SockRef::from(&tcp).set_send_buffer_size(send_buffer_bytes).unwrap();
+            let mut socket = Socket::new(tcp, Duration::from_secs(60)).unwrap();
+            let (mut read, mut waits) = ([0; 16 << 10], 0);
+            while waits < 500 {
+                // The viewer reads only while the socket has no room.
+                tokio::select! {
+                    biased;
+                    room = poll_fn(|task| socket.poll_room(task)) => {
+                        let bytes = vec![0; socket.free_bytes().min(room.unwrap())];
+                        assert!(bytes.len() >= FEW_BYTES);
+                        assert_eq!(socket.write(&bytes).await.unwrap(), bytes.len());
+                    }
+                    _ = viewer.read(&mut read) => waits += 1,
+                }
+            }
+        }
     }
 }

@@ -49,18 +49,26 @@ impl Stream {
 
 impl Encrypted {
     fn poll_write(&mut self, task: &mut Context<'_>, slices: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
-        // What the socket does not take stays in memory for as long as the viewer likes.
-        let max_bytes = if memory::is_tight() { RECORD_BYTES } else { GATHERED_BYTES };
         let bytes: usize = slices.iter().map(|slice| slice.len()).sum();
         let is_one_record = bytes <= RECORD_BYTES;
-        if !is_one_record || self.gathered_bytes + bytes > max_bytes {
+        if !is_one_record || self.gathered_bytes + bytes > self.max_gathered_bytes() {
             ready!(self.poll_flush(task))?;
         }
+        let limit = (!is_one_record).then(|| self.max_gathered_bytes());
         let connection = self.tls.get_mut().1;
-        connection.set_buffer_limit((!is_one_record).then_some(max_bytes));
+        connection.set_buffer_limit(limit);
         let taken = connection.writer().write_vectored(slices)?;
         self.gathered_bytes += taken;
         Poll::Ready(Ok(taken))
+    }
+
+    /// What the socket does not take stays in memory for as long as the viewer likes. While memory is tight, that is
+    /// at most one record.
+    fn max_gathered_bytes(&mut self) -> usize {
+        if !memory::is_tight() {
+            return GATHERED_BYTES;
+        }
+        self.tls.get_mut().0.free_bytes().clamp(RECORD_BYTES, GATHERED_BYTES)
     }
 
     fn poll_flush(&mut self, task: &mut Context<'_>) -> Poll<io::Result<()>> {

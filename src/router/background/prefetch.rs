@@ -79,15 +79,12 @@ impl Prefetcher {
 
     /// Returns at once. What is stored is read now. The rest is fetched in order, once the result allows that.
     pub fn prefetch(self: &Arc<Self>, predictions: Vec<Prediction>) -> Option<PrefetchStart> {
-        let store = &self.router.store;
         let mut to_fetch = Vec::new();
         for mut prediction in predictions {
             prediction.request.cause = Cause::Prefetch { may_fetch: false };
             let Prediction { request, predictor, .. } = &prediction;
             let mut reading = None;
-            if (store.get(&request.name).is_some() || store.has_metadata_now(&request.name))
-                && !self.is_pending(request)
-            {
+            if !self.is_pending(request) && self.needs_read(request) {
                 reading = Some(tokio::spawn(self.clone().read_stored(request.clone(), *predictor)));
             }
             // A name's owner sees the viewer's requests too, and fetches ahead itself.
@@ -121,20 +118,23 @@ impl Prefetcher {
         Some(PrefetchStart(start))
     }
 
-    /// Reads the request's first batch from an SSD, unless RAM has it.
+    /// Whether an SSD may have the request's first batch, and RAM lacks it. If Swap has it, it stays there.
+    fn needs_read(&self, request: &Request) -> bool {
+        let store = &self.router.store;
+        let Some(object) = store.get(&request.name) else { return store.has_metadata_now(&request.name) };
+        if object.is_vary_marker() || is_stale(request, &object) {
+            return true;
+        }
+        let batch = store.geometry.batch_at(request.range.start());
+        let is_in_sov = batch == BatchNo(0) && store.start_of(&object).is_some();
+        !store.swap.protect(object.id, batch) && !is_in_sov && store.locate(&object, batch).is_some()
+    }
+
+    /// Reads the request's first batch from an SSD.
     async fn read_stored(self: Arc<Self>, request: Request, predictor: Predictor) {
         let store = &self.router.store;
         let start = request.range.start();
         let batch = store.geometry.batch_at(start);
-        if let Some(object) = store.get(&request.name)
-            && !object.is_vary_marker()
-            && !is_stale(&request, &object)
-        {
-            let is_in_sov = batch == BatchNo(0) && store.start_of(&object).is_some();
-            if store.swap.protect(object.id, batch) || is_in_sov || store.locate(&object, batch).is_none() {
-                return;
-            }
-        }
         // The predictor is charged first, since even the metadata costs a read.
         if !self.begin(&request, predictor, false) {
             return;
