@@ -103,12 +103,14 @@ impl Socket {
     }
 }
 
-/// A socket that has failed counts as writable, so that the next write reports why.
+/// Fails if the connection has, so that nothing is read from an SSD or an origin for a viewer who has left.
 fn check_writable(tcp: &TcpStream) -> io::Result<()> {
-    let no_wait = Timespec { tv_sec: 0, tv_nsec: 0 };
-    match rustix::event::poll(&mut [PollFd::new(tcp, PollFlags::OUT)], Some(&no_wait))? {
-        0 => Err(io::ErrorKind::WouldBlock.into()),
-        _ => Ok(()),
+    let mut socket = [PollFd::new(tcp, PollFlags::OUT)];
+    rustix::event::poll(&mut socket, Some(&Timespec { tv_sec: 0, tv_nsec: 0 }))?;
+    match socket[0].revents() {
+        PollFlags::OUT => Ok(()),
+        events if events.is_empty() => Err(io::ErrorKind::WouldBlock.into()),
+        _ => Err(tcp.take_error()?.unwrap_or(io::ErrorKind::BrokenPipe.into())),
     }
 }
 
@@ -177,14 +179,29 @@ mod tests {
 
     use super::*;
 
+    async fn connect(send_buffer_bytes: usize) -> (Socket, TcpStream) {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let viewer = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        let (tcp, _) = listener.accept().await.unwrap();
+        SockRef::from(&tcp).set_send_buffer_size(send_buffer_bytes).unwrap();
+        (Socket::new(tcp, Duration::from_secs(60)).unwrap(), viewer)
+    }
+
+    #[tokio::test]
+    async fn a_socket_whose_viewer_has_left_has_no_room() {
+        let (mut socket, viewer) = connect(200 << 10).await;
+        socket.write_all(&[0; FEW_BYTES]).await.unwrap();
+        viewer.readable().await.unwrap();
+        drop(viewer);
+        socket.tcp.readable().await.unwrap();
+        let error = poll_fn(|task| socket.poll_room(task)).await.unwrap_err();
+        assert_eq!(error.kind(), io::ErrorKind::ConnectionReset);
+    }
+
     #[tokio::test]
     async fn a_socket_takes_its_free_bytes_in_one_write_however_far_behind_its_viewer_is() {
         for send_buffer_bytes in [80 << 10, 200 << 10] {
-            let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-            let mut viewer = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
-            let (tcp, _) = listener.accept().await.unwrap();
-            SockRef::from(&tcp).set_send_buffer_size(send_buffer_bytes).unwrap();
-            let mut socket = Socket::new(tcp, Duration::from_secs(60)).unwrap();
+            let (mut socket, mut viewer) = connect(send_buffer_bytes).await;
             let (mut read, mut waits) = ([0; 16 << 10], 0);
             while waits < 500 {
                 // The viewer reads only while the socket has no room.
