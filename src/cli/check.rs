@@ -33,8 +33,9 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     let parts =
         budget.by_region().map(|(region, bytes)| format!("{} {}", region.name(), rounded_size(bytes as u64)));
     let settings = toml::to_string(&loaded.settings)?;
+    let of_ndn = if loaded.settings.ndn.is_on() { " NDN's faces and PIT are extra." } else { "" };
     process::print(format_args!(
-        "# The settings are valid.\n# Memory: {bound}.\n# RAM: {}.\n\n{}",
+        "# The settings are valid.\n# Memory: {bound}.{of_ndn}\n# RAM: {}.\n\n{}",
         parts.join(", "),
         settings.trim_end()
     ))

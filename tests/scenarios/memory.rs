@@ -19,6 +19,7 @@ fn check_prints_the_bound_and_warns_if_the_machine_has_less() {
     assert_eq!(printed, "# Memory: at most 272 MiB (ram.size 64, ram.connections 160, the program 48).");
     assert_eq!(logged, "");
     assert!(check("--ram 512MiB --workers 1").0.contains("at most 832 MiB"));
+    assert!(check("--ndn tcp://127.0.0.1:6363").0.ends_with("NDN's faces and PIT are extra."));
     assert!(check("--ram 8TiB").1.contains("TiB of memory, but "));
 }
 

@@ -15,6 +15,8 @@ from .servers import SEGMENT_BYTES
 
 SHARE_OF_FIO = 0.7
 OBJECTS, RAM_MIB, DISK_MIB = 3000, 512, 6144
+# A store of that size has regions of this size, and syncs after each.
+REGION_MIB = 64
 # Viewers draw from so many paths that hardly any comes up twice.
 PATHS = 1_000_000
 # The second pass ends earlier, so that it asks for nothing that the end of the first cut short.
@@ -24,6 +26,7 @@ SECOND_PASS_SHARE = 0.95
 @dataclass(frozen=True)
 class Misses:
     fio_gbps: float
+    synced_fio_gbps: float
     gbps: float
     stored: float
     first_byte_p99_ms: float
@@ -31,10 +34,10 @@ class Misses:
     cpu_seconds_per_gb: float
 
 
-def _fio_write_gbps(directory: Path, core: int) -> float:
+def _fio_write_gbps(directory: Path, core: int, *flags: str) -> float:
     command = ["fio", "--name=write", f"--filename={directory}/written", f"--size={OBJECTS * SEGMENT_BYTES}"]
     command += ["--ioengine=io_uring", "--direct=1", "--rw=write", "--bs=1m", "--iodepth=8"]
-    command += ["--fallocate=native", "--unlink=1", "--output-format=json"]
+    command += ["--fallocate=native", "--unlink=1", "--output-format=json", *flags]
     return float(json.loads(output_of(core, command))["jobs"][0]["write"]["bw_bytes"] * 8 / 1e9)
 
 
@@ -43,6 +46,8 @@ def measure(origin: Server, server_core: int, client_core: int) -> Misses:
     with TemporaryDirectory(prefix="misses-", dir=origin.directory) as name:
         directory = Path(name)
         (directory / "paths").write_text("".join(f"/cold/{number}\n" for number in range(PATHS)))
+        os.sync()
+        synced_fio_gbps = _fio_write_gbps(directory, server_core, f"--fdatasync={REGION_MIB}")
         os.sync()
         fio_gbps = _fio_write_gbps(directory, server_core)
         os.sync()
@@ -69,6 +74,7 @@ def measure(origin: Server, server_core: int, client_core: int) -> Misses:
             fetched = servers.metric(router.admin_port, "forebay_upstream_bytes_total")
     return Misses(
         fio_gbps,
+        synced_fio_gbps,
         first["gbps"],
         max(0.0, 1 - fetched / second["bytes"]),
         first["first_byte_ms"]["p99"],
@@ -80,6 +86,7 @@ def measure(origin: Server, server_core: int, client_core: int) -> Misses:
 def as_markdown(runs: list[Misses]) -> str:
     columns = {
         "fio writes, Gb/s": [it.fio_gbps for it in runs],
+        "The same with syncs": [it.synced_fio_gbps for it in runs],
         "Misses, Gb/s": [it.gbps for it in runs],
         "Stored, %": [it.stored * 100 for it in runs],
         "First byte, p99 ms": [it.first_byte_p99_ms for it in runs],
