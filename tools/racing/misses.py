@@ -16,7 +16,7 @@ from .servers import SEGMENT_BYTES
 SHARE_OF_FIO = 0.7
 OBJECTS, RAM_MIB, DISK_MIB = 3000, 512, 6144
 # A store of that size has regions of this size, and syncs after each.
-REGION_MIB = 64
+REGION_MIB = 16
 # Viewers draw from so many paths that hardly any comes up twice.
 PATHS = 1_000_000
 # The second pass ends earlier, so that it asks for nothing that the end of the first cut short.
