@@ -179,7 +179,9 @@ async fn start_router(args: &Args, origin: String) -> anyhow::Result<Daemon> {
         ram: Some(exact_size(RAM_BYTES)),
         ..Flags::default()
     };
-    Daemon::start(&flags, &config::load(&flags, [])?, None).await
+    let daemon = Daemon::start(&flags, &config::load(&flags, [])?, None).await?;
+    daemon.never_save_samples();
+    Ok(daemon)
 }
 
 impl Transferred {

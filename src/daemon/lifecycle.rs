@@ -2,7 +2,6 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::Context;
@@ -19,7 +18,7 @@ use super::systemd;
 use super::upgrade::{Inheritance, OldProcess, Upgrader};
 use crate::admin::Admin;
 use crate::config::{Flags, HttpSettings, Invalid, Loaded, MemoryBound};
-use crate::http::{AccessLog, Bindings, Cluster, Listeners, OriginClients, Server, h3, tls};
+use crate::http::{AccessLog, Bindings, Cluster, Listeners, LogWriter, OriginClients, Server, h3, tls};
 use crate::ndn::{self, Forwarder};
 use crate::router::Router;
 use crate::runtime::{Workers, memory};
@@ -27,7 +26,7 @@ use crate::store;
 
 /// How long a stop waits for the SSDs to take what is queued.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(30);
-/// How long a stop waits for the access log to write its last lines.
+/// How long a stop waits for the workers to end, and then for the access log to write its last lines.
 const LOG_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The most reloads, and the most upgrades, that wait for their turn in the queue.
@@ -55,7 +54,7 @@ pub struct Daemon {
     /// Whether an upgrade has started this process.
     is_upgrade: bool,
     workers: Workers,
-    log_writer: Option<JoinHandle<()>>,
+    log_writer: Option<LogWriter>,
 }
 
 impl Daemon {
@@ -152,6 +151,11 @@ impl Daemon {
             workers,
             log_writer,
         })
+    }
+
+    /// Keeps the month's samples in RAM only, so that no file is left beside a temporary store.
+    pub fn never_save_samples(&self) {
+        self.upgrader.sampler.set_saving(false);
     }
 
     /// Serves until it is stopped, and then leaves the store so that a restart finds all of it. After an upgrade, it
@@ -259,7 +263,9 @@ impl Daemon {
         if !handed_over.initialized() && timeout(FLUSH_TIMEOUT, close).await.is_err() {
             tracing::error!("a disk did not finish its writes; the newest content may be fetched again");
         }
-        let _ = timeout(LOG_TIMEOUT, tokio::task::spawn_blocking(|| log_writer.map(JoinHandle::join))).await;
+        // A response that is cut off gets its line when its task is dropped.
+        let _ = timeout(LOG_TIMEOUT, workers.stop()).await;
+        let _ = timeout(LOG_TIMEOUT, tokio::task::spawn_blocking(|| log_writer.map(LogWriter::finish))).await;
     }
 }
 

@@ -102,8 +102,8 @@ impl Sampler {
         }
     }
 
-    pub fn resume_saving(&self) {
-        self.may_save.store(true, SeqCst);
+    pub fn set_saving(&self, may_save: bool) {
+        self.may_save.store(may_save, SeqCst);
     }
 
     fn sample(&self) -> Duration {

@@ -37,7 +37,7 @@ pub use origin::fuzzing::check_answer;
 pub use origin::{OriginClient, root_cause};
 pub use publishing::Published;
 pub use push::push;
-pub use reporting::{AccessLog, Filter, TitleCounts};
+pub use reporting::{AccessLog, Filter, LogWriter, TitleCounts};
 pub use request::OriginClients;
 pub use response::text_response;
 pub use routes::{Routes, UrlArgument, encode_path};

@@ -48,7 +48,7 @@ impl DiskMetrics {
         )?;
         let write_queue = gauges(
             "forebay_disk_write_queue_bytes",
-            "Bytes of Swap that wait for each SSD. While its queue is full, misses are not stored.",
+            "Bytes of Swap that wait for each SSD. From three quarters of its queue's limit on, new misses are not stored.",
         )?;
         let stored = gauges("forebay_disk_stored_bytes", "Bytes of each SSD that the index points to.")?;
         let size = gauges("forebay_disk_size_bytes", "The size of each SSD's store.")?;

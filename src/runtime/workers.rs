@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::runtime::{Builder, Handle};
-use tokio::sync::oneshot;
+use tokio::sync::watch;
 
 use super::per_worker::{Padded, become_worker, set_worker_count};
 
@@ -23,8 +23,14 @@ pub const BLOCKING_KEEP_ALIVE: Duration = Duration::from_secs(3600);
 struct Worker {
     runtime: Handle,
     connections: AtomicUsize,
-    /// The thread ends when this is dropped.
-    _stop: Option<oneshot::Sender<()>>,
+    /// The thread ends when this changes or is dropped, and holds the receiver until then.
+    stop: watch::Sender<()>,
+}
+
+impl Worker {
+    fn on(runtime: Handle) -> Self {
+        Self { runtime, connections: 0.into(), stop: watch::Sender::new(()) }
+    }
 }
 
 #[derive(Clone)]
@@ -40,12 +46,11 @@ impl Workers {
                 .thread_name("blocking")
                 .thread_keep_alive(BLOCKING_KEEP_ALIVE)
                 .build()?;
-            let (stop, stopped) = oneshot::channel();
-            let worker =
-                Worker { runtime: runtime.handle().clone(), connections: 0.into(), _stop: Some(stop) };
+            let worker = Worker::on(runtime.handle().clone());
+            let mut stop = worker.stop.subscribe();
             std::thread::Builder::new().name(format!("worker-{number}")).spawn(move || {
                 become_worker(number);
-                let _ = runtime.block_on(stopped);
+                let _ = runtime.block_on(stop.changed());
                 runtime.shutdown_background();
             })?;
             Ok(Padded(worker))
@@ -55,7 +60,15 @@ impl Workers {
 
     /// The caller's own runtime, as the only worker.
     pub fn current() -> Self {
-        Self(Arc::new([Padded(Worker { runtime: Handle::current(), connections: 0.into(), _stop: None })]))
+        Self(Arc::new([Padded(Worker::on(Handle::current()))]))
+    }
+
+    /// Ends the threads, and returns once they have dropped their tasks.
+    pub async fn stop(&self) {
+        for Padded(worker) in self.0.iter() {
+            worker.stop.send_replace(());
+            worker.stop.closed().await;
+        }
     }
 
     pub fn count(&self) -> usize {
@@ -95,7 +108,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_few_connections_spread_evenly_and_many_mostly_stay() {
-        let worker = || Padded(Worker { runtime: Handle::current(), connections: 0.into(), _stop: None });
+        let worker = || Padded(Worker::on(Handle::current()));
         let workers = Workers(Arc::new([worker(), worker(), worker()]));
         let few: Vec<_> = (0..6).map(|_| workers.assign(1)).collect();
         assert_eq!(few.iter().map(|it| it.number).collect::<Vec<_>>(), [1, 0, 2, 1, 0, 2]);

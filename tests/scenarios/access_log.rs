@@ -29,3 +29,15 @@ fn a_log_that_nobody_reads_drops_lines_and_holds_up_no_viewer() {
     assert!(edge.metrics().count("access_log_dropped_total") > 0);
     edge.stop();
 }
+
+#[test]
+fn a_response_that_a_stop_cuts_off_has_its_line() {
+    let origin = Origin::of_videos(100 * MIB);
+    let mut edge = Edge::with(origin.address, "access_log.path = 'log'\nhttp.drain_timeout = '100ms'");
+    let mut viewer = edge.open("/film", &[]);
+    viewer.watch(1000);
+    edge.stop();
+    let line: serde_json::Value = serde_json::from_slice(&std::fs::read(edge.path("log")).unwrap()).unwrap();
+    assert_eq!((line["target"].as_str(), line["status"].as_u64()), (Some("/film"), Some(200)));
+    assert!((1000..100 * MIB).contains(&line["bytes"].as_u64().unwrap()), "{line}");
+}

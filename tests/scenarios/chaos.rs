@@ -83,7 +83,7 @@ proptest! {
             faulty_answer(request, &*current, if is_calm.is_open() { 0.0 } else { fault_chance }, &mut random.lock().unwrap())
         });
         let disk = if has_disk { "disk = [{ path = 'store', size = '16MiB' }]" } else { "" };
-        let edge = Edge::with(origin.address, format!("ram.size = '12MiB'\n{disk}"));
+        let edge = Edge::with(origin.address, format!("ram.size = '12MiB'\nhedge = {{ share = 0.5, deadline = '2ms' }}\n{disk}"));
         let whole = AtomicU64::new(0);
         let view = |viewer: u64| {
             let mut random = SmallRng::seed_from_u64(seed ^ viewer);

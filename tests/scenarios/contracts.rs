@@ -115,10 +115,11 @@ fn the_month_survives_a_reload_a_restart_and_a_kill_and_damage_to_it_costs_no_co
     let links = link("bucket", origin.address, "price = 1000, request_price = 500")
         + &link("transit", origin.address, "billing = 'p95', price = 3, commit = '2Mbps'");
     let mut edge = Edge::start(format!(
-        "{}\nbill.interval = '100ms'\nroute = [{{ links = 'bucket' }}, \
+        "{}\nbill.interval = '100ms'\nroute = [{{ links = 'bucket', redirect = 'http://{{host}}{{target}}', status = 301 }}, \
          {{ prefix = '/health', links = 'bucket', status = 200 }}, {{ prefix = '/denied', links = 'bucket', deny = '127.0.0.1' }}]\n{links}",
         Edge::SMALL
     ));
+    // The viewer is where the redirect leads already.
     for _ in 0..3 {
         edge.play("/a", MEGABYTE);
     }

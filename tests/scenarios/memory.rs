@@ -63,6 +63,29 @@ fn without_memory_viewers_wait_and_only_then_get_503_while_responses_go_on() {
 }
 
 #[test]
+fn while_memory_is_tight_tls_viewers_get_every_byte_and_hold_little_when_they_pause() {
+    const LENGTH: u64 = 6 * MIB;
+    let origin = Origin::of_videos(LENGTH);
+    let (edge, _) = Edge::with_tls(origin.address, &["a.test"], "ram.connections = '4MiB'");
+    let used = || edge.metrics().count("connection_memory_bytes");
+    let mut heads: Vec<_> = (0..50).map(|_| edge.viewer()).collect();
+    for viewer in &mut heads {
+        viewer.send_raw(format!("GET /a HTTP/1.1\r\nX: {}", "x".repeat(30_000)));
+    }
+    wait_until("the heads have come", || used() > 50 * 30_000);
+    edge.play("/film", LENGTH);
+
+    let mut viewers: Vec<_> = (0..10).map(|_| Viewer::over(edge.http2())).collect();
+    for viewer in &mut viewers {
+        viewer.send("GET /film", &[]).watch(MIB);
+    }
+    assert!(used() < 3 * MIB, "{}", used());
+    for viewer in &mut viewers {
+        viewer.finish().is(200, &Video::new("/film", LENGTH).whole());
+    }
+}
+
+#[test]
 fn unfinished_heads_cannot_take_more_than_the_budget() {
     let edge = Edge::with(Origin::of_videos(0).address, "ram.connections = '4MiB'");
     let mut viewers: Vec<_> = (0..300).map(|_| edge.viewer()).collect();

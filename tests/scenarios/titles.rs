@@ -36,7 +36,7 @@ fn ffmpegs_own_hls_and_dash_are_pushed_by_their_manifest_and_played_from_ram() {
         let later: Vec<_> = log.lines().filter(is_media).skip(if entry == "a.mpd" { 6 } else { 3 }).collect();
         let from_ram = later.iter().filter(|line| line.contains("=swap") || line.contains("=sov")).count();
         assert!(
-            later.len() > 40 && (from_ram + late) * 100 >= later.len() * 95 && from_ram > late,
+            later.len() > 40 && (from_ram + late.min(later.len() / 8)) * 100 >= later.len() * 95,
             "{from_ram} and {late} late of {}:\n{log}",
             later.len()
         );

@@ -94,7 +94,7 @@ impl Upgrader {
 
         // The new process reads the samples once it is committed.
         self.sampler.stop_saving().await;
-        let channel = new.commit().inspect_err(|_| self.sampler.resume_saving());
+        let channel = new.commit().inspect_err(|_| self.sampler.set_saving(true));
         let channel = channel.context("the new process has ended")?;
         systemd::hand_over_to(pid);
         processes.stop_being_the_newest();

@@ -6,6 +6,7 @@ use std::io::{self, BufWriter, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use prometheus::IntCounter;
@@ -23,30 +24,43 @@ const MANY_LINES: usize = MAX_QUEUED_LINES / 8;
 /// How often the writer looks whether its file has been rotated away.
 const REOPEN_INTERVAL: Duration = Duration::from_secs(1);
 
+/// `None` ends the writer.
+type Message = Option<Box<Line>>;
+
 #[derive(Clone)]
 pub struct AccessLog {
-    lines: SyncSender<Box<Line>>,
+    lines: SyncSender<Message>,
     dropped: IntCounter,
 }
 
 impl AccessLog {
-    /// The thread ends, with every line written, once all clones of the log are dropped.
-    pub fn start(
-        settings: &AccessLogSettings,
-        dropped: IntCounter,
-    ) -> io::Result<(Self, std::thread::JoinHandle<()>)> {
+    pub fn start(settings: &AccessLogSettings, dropped: IntCounter) -> io::Result<(Self, LogWriter)> {
         let (lines, queue) = mpsc::sync_channel(MAX_QUEUED_LINES);
         let file = open(&settings.path)?;
-        let log = Self { lines, dropped: dropped.clone() };
+        let log = Self { lines: lines.clone(), dropped: dropped.clone() };
         let AccessLogSettings { path, format, .. } = settings.clone();
-        let writer = std::thread::Builder::new().name("access-log".into());
-        Ok((log, writer.spawn(move || write_all(file, path, format, queue, dropped))?))
+        let builder = std::thread::Builder::new().name("access-log".into());
+        let thread = builder.spawn(move || write_all(file, path, format, queue, dropped))?;
+        Ok((log, LogWriter { lines, thread }))
     }
 
     pub(super) fn add(&self, line: Box<Line>) {
-        if self.lines.try_send(line).is_err() {
+        if self.lines.try_send(Some(line)).is_err() {
             self.dropped.inc();
         }
+    }
+}
+
+pub struct LogWriter {
+    lines: SyncSender<Message>,
+    thread: JoinHandle<()>,
+}
+
+impl LogWriter {
+    /// Blocks until all lines so far are written. Later ones are dropped.
+    pub fn finish(self) {
+        let _ = self.lines.send(None);
+        let _ = self.thread.join();
     }
 }
 
@@ -61,7 +75,7 @@ fn open(path: &Path) -> io::Result<File> {
     Ok(file)
 }
 
-fn write_all(file: File, path: PathBuf, format: LogFormat, queue: Receiver<Box<Line>>, dropped: IntCounter) {
+fn write_all(file: File, path: PathBuf, format: LogFormat, queue: Receiver<Message>, dropped: IntCounter) {
     let mut out = BufWriter::with_capacity(64 << 10, file);
     let mut checked = Instant::now();
     while let Ok(first) = queue.recv() {
@@ -77,6 +91,7 @@ fn write_all(file: File, path: PathBuf, format: LogFormat, queue: Receiver<Box<L
         }
         let mut count = 0;
         for line in [first].into_iter().chain(queue.try_iter().take(MAX_QUEUED_LINES)) {
+            let Some(line) = line else { return drop(out.flush()) };
             let text = match format {
                 LogFormat::Json => serde_json::to_string(&line).unwrap_or_default(),
                 LogFormat::Combined => combined(&line),

@@ -11,7 +11,7 @@ mod record;
 mod tail;
 mod titles;
 
-pub use access_log::AccessLog;
+pub use access_log::{AccessLog, LogWriter};
 pub use record::{Observations, Record, Recorded, Reporter};
 pub use tail::Filter;
 pub use titles::TitleCounts;

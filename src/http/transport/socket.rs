@@ -66,7 +66,7 @@ impl Socket {
         }
     }
 
-    /// How much the socket would take now, at the least.
+    /// The least that the socket would take now, unless the kernel is short of memory.
     pub fn free_bytes(&mut self) -> usize {
         let read = || SockRef::from(&self.tcp).send_buffer_size().unwrap_or(0);
         // A writable socket has a third of its buffer free, and the kernel's own bookkeeping takes some of that.

@@ -62,8 +62,8 @@ impl Encrypted {
         Poll::Ready(Ok(taken))
     }
 
-    /// What the socket does not take stays in memory for as long as the viewer likes. While memory is tight, that is
-    /// at most one record.
+    /// What the socket does not take stays in memory for as long as the viewer likes. While memory is tight, more
+    /// than one record gathers only if the socket has room for it.
     fn max_gathered_bytes(&mut self) -> usize {
         if !memory::is_tight() {
             return GATHERED_BYTES;

@@ -70,7 +70,7 @@ impl Edge {
             settings.insert_str(0, &(certify(directory.path(), &["a.test"]) + WITH_HTTP3));
         }
         std::fs::write(directory.path().join("settings.toml"), settings).unwrap();
-        let (process, address, admin) = launch(command.current_dir(&directory));
+        let (process, address, admin) = launch(command, &directory);
         Self { process, address, admin, directory }
     }
 
@@ -80,7 +80,7 @@ impl Edge {
     }
 
     pub fn start_again(&mut self) {
-        (self.process, self.address, self.admin) = launch(Self::command().current_dir(&self.directory));
+        (self.process, self.address, self.admin) = launch(&mut Self::command(), &self.directory);
     }
 
     pub fn kill(&mut self) {
@@ -210,9 +210,12 @@ impl Edge {
     }
 }
 
-fn launch(command: &mut Command) -> (Process, SocketAddr, SocketAddr) {
-    // With hedging, a disk that stalls would add to the origin's requests. The router's own tests cover it.
-    let mut process = Process::start(command.env("FOREBAY_HEDGE_SHARE", "0"));
+fn launch(command: &mut Command, directory: &TempDir) -> (Process, SocketAddr, SocketAddr) {
+    // Hedging is off unless a scenario sets it, since a disk that stalls would then add to the origin's requests.
+    if !std::fs::read(directory.path().join("settings.toml")).unwrap().windows(5).any(|it| it == b"hedge") {
+        command.env("FOREBAY_HEDGE_SHARE", "0");
+    }
+    let mut process = Process::start(command.current_dir(directory));
     let address = process.address_after("serving viewers on http://");
     let admin = process.address_after("serving metrics on http://");
     wait_until("the edge is ready", || {
